@@ -1,0 +1,3 @@
+from jaxinv.cli import main
+
+main()

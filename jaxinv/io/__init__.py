@@ -1,0 +1,1 @@
+"""Files to arrays in SI units, and back. Needs the `cli` extra."""

@@ -1,0 +1,1 @@
+"""Media that vary sideways as well as with depth."""

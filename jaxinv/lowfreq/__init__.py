@@ -1,0 +1,1 @@
+"""Layers and inclusions from the low-frequency limit of surface fields."""

@@ -1,0 +1,4 @@
+"""One figure for each kind of result. Needs the `cli` extra.
+
+Each function returns a Matplotlib `Figure` that belongs to no window: call its `savefig`.
+"""

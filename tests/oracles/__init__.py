@@ -1,0 +1,1 @@
+"""Independent NumPy references. Nothing here imports jaxinv or JAX."""
