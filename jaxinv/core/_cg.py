@@ -1,0 +1,99 @@
+"""Preconditioned conjugate gradients on real vectors, with an optional trust region."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxinv.core._flat import Vector
+
+Linear = Callable[[Vector], Vector]
+
+
+class Solution(NamedTuple):
+    x: Vector
+    length: Float[Array, ""]  # of x, in the norm of the preconditioner's inverse
+    steps: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+
+class _State(NamedTuple):
+    x: Vector
+    remainder: Vector
+    direction: Vector
+    energy: Array  # remainder · preconditioned remainder
+    products: tuple[Array, Array, Array]  # x·x, x·direction, direction·direction in that norm
+    stiffest: Array  # the largest Rayleigh quotient met
+    steps: Array
+    stopped: Array
+
+
+def solve(
+    matrix: Linear,
+    right: Vector,
+    *,
+    tolerance: ArrayLike,
+    max_steps: ArrayLike,
+    preconditioner: Linear | None = None,
+    radius: ArrayLike = jnp.inf,
+) -> Solution:
+    """Solve `matrix(x) = right` for a symmetric matrix, from zero.
+
+    It stops on the boundary `radius` (Steihaug's rule), and before a direction that has no
+    positive curvature, so a singular or indefinite matrix gives a finite answer.
+    """
+    precondition = preconditioner or (lambda vector: vector)
+    eps = jnp.finfo(right.dtype).eps
+    # Squares of a very small or very large right side would leave the range of float32.
+    unit = jnp.max(jnp.abs(right))
+    unit = jnp.where(unit > 0, unit, 1)
+    right, reach = right / unit, radius / unit
+    first = precondition(right)
+    energy = right @ first
+    goal = jnp.square(tolerance) * energy
+
+    def advance(state: _State) -> _State:
+        xx, xd, dd = state.products
+        image = matrix(state.direction)
+        curvature = state.direction @ image
+        curved = curvature > eps * state.stiffest * dd
+        to_edge = (jnp.sqrt(xd**2 + dd * jnp.maximum(reach**2 - xx, 0)) - xd) / dd
+        stride = jnp.where(curved, jnp.minimum(state.energy / curvature, to_edge), 0)
+        remainder = jnp.where(curved, state.remainder - stride * image, state.remainder)
+        preconditioned = precondition(remainder)
+        energy = remainder @ preconditioned
+        memory = energy / state.energy
+        return _State(
+            x=jnp.where(curved, state.x + stride * state.direction, state.x),
+            remainder=remainder,
+            direction=preconditioned + memory * state.direction,
+            energy=energy,
+            products=(
+                xx + stride * (2 * xd + stride * dd),
+                memory * (xd + stride * dd),
+                energy + memory**2 * dd,
+            ),
+            stiffest=jnp.maximum(state.stiffest, curvature / dd),
+            steps=state.steps + 1,
+            stopped=~curved | (stride >= to_edge),
+        )
+
+    zero = jnp.zeros_like(energy)
+    end = jax.lax.while_loop(
+        lambda state: (state.energy > goal) & (state.steps < max_steps) & ~state.stopped,
+        advance,
+        _State(
+            jnp.zeros_like(right),
+            right,
+            first,
+            energy,
+            (zero, zero, energy),
+            zero,
+            jnp.int32(0),
+            jnp.bool_(False),
+        ),
+    )
+    return Solution(unit * end.x, unit * jnp.sqrt(end.products[0]), end.steps, end.energy <= goal)

@@ -1,0 +1,92 @@
+"""Inequality constraints g(x) ≥ 0 by exterior penalties.
+
+Each constraint adds the row min(w·g − λ/w, 0) to the residual. With λ = 0 that is the plain
+penalty w²·min(g, 0)², which needs an infinite weight to be exact. Moving λ to the force that the
+penalty exerts (the method of multipliers) makes it exact at a moderate weight.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from jaxinv.core._flat import Vector
+from jaxinv.core.marquardt._problem import Point, nonzero
+
+MAX_ROUNDS = 20
+# How much stiffer than the data a constraint is at first. A soft start lets steps cross it.
+_FIRST_STIFFNESS = 3.0
+
+
+class Penalty(NamedTuple):
+    weights: Float[Array, " k"]
+    multipliers: Float[Array, " k"]
+    rounds: Array  # updates of the multipliers so far
+
+
+def initial(point: Point, fixed: Array | None) -> Penalty | None:
+    if point.slack is None:
+        return None
+    weights = jnp.ones_like(point.slack)
+    if fixed is not None:
+        weights = jnp.broadcast_to(jnp.sqrt(fixed), weights.shape)
+    return Penalty(weights, jnp.zeros_like(weights), jnp.int32(0))
+
+
+def rows(point: Point, penalty: Penalty) -> Float[Array, " k"]:
+    return jnp.minimum(penalty.weights * point.slack - penalty.multipliers / penalty.weights, 0)
+
+
+def penalised(point: Point, penalty: Penalty | None) -> Point:
+    """`point` for the residual with the penalty's rows appended."""
+    if penalty is None:
+        return point
+    values = rows(point, penalty)
+    jacobian = jnp.where(values < 0, penalty.weights, 0)[:, None] * point.normals
+    return point._replace(
+        cost=point.cost + values @ values,
+        gradient=point.gradient + values @ jacobian,
+        columns=jnp.sqrt(point.columns**2 + jnp.sum(jacobian**2, axis=0)),
+        factor=jnp.concatenate([point.factor, jnp.column_stack([jacobian, values])]),
+    )
+
+
+def unit_weights(point: Point, scaling: Vector) -> Float[Array, " k"]:
+    """The weights that make each constraint as stiff as the data, whatever its units."""
+    return 1 / nonzero(jnp.linalg.norm(point.normals / nonzero(scaling)[None], axis=1))
+
+
+def reweigh(point: Point, penalty: Penalty, scaling: Vector, afresh: Array) -> Penalty:
+    """Follow the scaling. Within a round only idle rows change, so the cost stays comparable."""
+    stiffest = float(jnp.finfo(scaling.dtype).eps) ** -0.2
+    stiffness = jnp.minimum(_FIRST_STIFFNESS * 10 ** penalty.rounds.astype(scaling.dtype), stiffest)
+    idle = (point.slack >= 0) & (penalty.multipliers == 0)
+    weights = stiffness * unit_weights(point, scaling)
+    return penalty._replace(weights=jnp.where(afresh | idle, weights, penalty.weights))
+
+
+def gap(point: Point, penalty: Penalty) -> Float[Array, ""]:
+    """How far the next round would move the rows: zero at a constrained optimum."""
+    shift = penalty.multipliers / penalty.weights
+    return jnp.linalg.norm(jnp.minimum(penalty.weights * point.slack, shift))
+
+
+def next_round(point: Point, penalty: Penalty) -> Penalty:
+    return Penalty(penalty.weights, -penalty.weights * rows(point, penalty), penalty.rounds + 1)
+
+
+def with_active_rows(
+    residual: Partial, constraints: Any, point: Point, penalty: Penalty, weights: Array
+) -> Partial:
+    """A smooth residual that is stationary at `point`, with active rows as stiff as `weights`."""
+    force = next_round(point, penalty).multipliers
+    frozen = jax.lax.stop_gradient((force > 0, weights, point.slack, force / weights))
+    return Partial(_extended, residual, constraints, frozen)
+
+
+def _extended(residual: Partial, constraints: Partial, frozen: Any, x: Vector) -> Vector:
+    active, weights, slack, offset = frozen
+    extra = jnp.where(active, weights * (constraints(x) - slack) - offset, 0)
+    return jnp.concatenate([residual(x), extra])
