@@ -83,6 +83,15 @@ def minimum(cost: Partial, x: Vector, *, ok: ArrayLike, preconditioner: Any = No
     return _optimum(_matrix_free_tangent, cost, x, jnp.asarray(ok), preconditioner)
 
 
+def root(function: Partial, x: Float[Array, ""], *, ok: ArrayLike) -> Float[Array, ""]:
+    """The number `x`, at which the hoisted `function` vanishes."""
+    return _optimum(_root_tangent, function, jax.lax.stop_gradient(x), jnp.asarray(ok), None)
+
+
+def _root_tangent(function: Partial, x: Array, vary: Any, _: None) -> Array:
+    return -vary(lambda moved: moved(x)) * _finite(1 / jax.jacfwd(function)(x))
+
+
 def _holding(residual: Partial, held: Array, bound: Vector, x: Vector) -> Vector:
     return residual(jnp.where(held, bound, x))
 
