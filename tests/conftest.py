@@ -5,6 +5,12 @@ import hypothesis
 import jax
 import pytest
 
+# Most tests spend their time compiling, and XLA's older code generator is twice as quick at it.
+# An unknown flag aborts XLA, so only a release that is known to have this one gets it.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+jax.config.update("jax_disable_most_optimizations", True)
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -29,3 +35,11 @@ def _release_compiled_programs():
     # Thousands of live executables exhaust the memory maps that Linux allows a process.
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _optimise_heavy_tests(request):
+    heavy = any(request.node.get_closest_marker(name) for name in ("optimised", "slow"))
+    jax.config.update("jax_disable_most_optimizations", not heavy)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
