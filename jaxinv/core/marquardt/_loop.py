@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxinv.core._flat import Vector
-from jaxinv.core.marquardt import _penalty, _step
+from jaxinv.core.marquardt import _lanes, _penalty, _step
 from jaxinv.core.marquardt._problem import (
     Options,
     Point,
@@ -21,6 +21,8 @@ from jaxinv.core.marquardt._problem import (
     nonzero,
     select,
 )
+
+Inputs = tuple[Problem, Options, Vector]
 
 
 class State(NamedTuple):
@@ -40,9 +42,14 @@ def search(problem: Problem, options: Options, start: Vector) -> State:
     """Iterate from `start`. No input may carry a derivative."""
     if options.bounds is not None:
         start = jnp.clip(start, *options.bounds)
+    return _lanes.run(_lanes.Loop(_begin, _advance, _going), (problem, options, start))
+
+
+def _begin(inputs: Inputs) -> State:
+    problem, options, start = inputs
     zero, no = jnp.zeros((), start.dtype), jnp.bool_(False)
     blank = _blank_point(problem, options, start)
-    first = State(
+    return State(
         point=blank,
         step=_step.Step(start, zero, zero, zero),
         penalty=_penalty.initial(blank, options.penalty),
@@ -54,11 +61,10 @@ def search(problem: Problem, options: Options, start: Vector) -> State:
         done=no,
         converged=no,
     )
-    return jax.lax.while_loop(
-        lambda state: ~state.done & (state.steps < options.max_steps),
-        lambda state: _advance(problem, options, start, state),
-        first,
-    )
+
+
+def _going(inputs: Inputs, state: State) -> Array:
+    return ~state.done & (state.steps < inputs[1].max_steps)
 
 
 def _blank_point(problem: Problem, options: Options, start: Vector) -> Point:
@@ -74,7 +80,9 @@ def _blank_point(problem: Problem, options: Options, start: Vector) -> Point:
     return Point(x, zeros[0], zeros, zeros, factor, slack, normals)
 
 
-def _advance(problem: Problem, options: Options, start: Vector, state: State) -> State:
+@jax.jit  # traced once, however many times `vmap` asks for the loop
+def _advance(inputs: Inputs, state: State) -> State:
+    problem, options, start = inputs
     eps = float(jnp.finfo(start.dtype).eps)
     trial = evaluate(problem, state.step.trial, options.method)
     finite = is_finite(trial)
@@ -173,7 +181,7 @@ def _first_radius(options: Options, point: Point, scaling: Vector) -> Array | fl
     if options.method == "cg":
         return jnp.inf
     felt = jnp.where(point.columns > 0, scaling * point.x, 0)
-    return nonzero(jnp.maximum(jnp.linalg.norm(felt), jnp.sqrt(point.cost)))
+    return 0.3 * nonzero(jnp.maximum(jnp.linalg.norm(felt), jnp.sqrt(point.cost)))
 
 
 def _next_radius(options: Options, state: State, ratio: Array) -> Array:
