@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Float64
 
 from jaxinv.io._las_curves import QUANTITIES, candidates, is_unit_of, plain_unit, to_si
-from jaxinv.io._las_sections import Item, LasFile, read_columns, split_sections
+from jaxinv.io._las_sections import Item, LasFile, capitals, read_columns, split_sections
 from jaxinv.io._messages import listing, option, quoted, reading
 from jaxinv.io._text import MEGABYTE, decode, read_bytes
 
 MAX_BYTES = 500 * MEGABYTE
-# Common whatever the header declares. A depth or a time may well be +999, a measurement hardly.
+# With either sign, these are common whatever the header declares.
 _NULLS = np.array([999, 999.25, 999.9, 999.99, 9999, 9999.25, 9999.9, 9999.99, 99999])
 
 Column = Float64[np.ndarray, " depth"]
@@ -128,7 +128,7 @@ def read_las(
 
 def _named(las: LasFile, name: str, keyword: str) -> Item:
     for curve in las.curves:
-        if curve.name == name.strip().upper():
+        if curve.name == capitals(name.strip()):
             return curve
     names = listing(curve.name for curve in las.curves)
     raise ValueError(f"{option(keyword)} names {quoted(name)}, but the curves are {names}.")
@@ -183,18 +183,18 @@ def _convert(field: str, item: Item, raw: Column, nulls: np.ndarray) -> _Curve:
     if not is_unit_of(item.unit, field):
         fault = f"the unknown unit {quoted(item.unit)}" if item.unit else "no unit"
         raise ValueError(f"the {quantity.option} curve {item.name} has {fault}; {remedy}")
-    present = ~np.isnan(raw) & ~np.isin(raw, nulls)
-    measured = present & ~np.isin(-raw if field in ("depth", "time") else abs(raw), _NULLS)
+    is_axis = field in ("depth", "time")  # which may be 0 or +999
+    present = ~np.isnan(raw) & ~np.isin(raw, nulls[nulls != 0] if is_axis else nulls)
+    measured = present & ~np.isin(-raw if is_axis else abs(raw), _NULLS)
     values = to_si(raw, item.unit, field)
     possible = (quantity.possible[0] <= values) & (values <= quantity.possible[1])
     # Counting distinct values keeps a long run of some odd null from outvoting the measurements.
-    _, distinct = np.unique(np.where(measured & (raw > 0), raw, np.nan), return_index=True)
-    votes = possible[distinct[(measured & (raw > 0))[distinct]]]
+    voting = measured & (raw > 0)
+    votes = possible[voting][np.unique(raw[voting], return_index=True)[1]]
     if votes.size and votes.mean() < (0.5 if votes.size >= 10 else 0.1):
         raise ValueError(
-            f"most values of {item.name}, such as {raw[measured & (raw > 0) & ~possible][0]:g}, "
-            f"are impossible in {item.unit}. If that is a null, give {option('null')}; "
-            f"otherwise {remedy}"
+            f"most values of {item.name}, such as {raw[voting & ~possible][0]:g}, are impossible "
+            f"in {item.unit}. If that is a null, give {option('null')}; otherwise {remedy}"
         )
     kept = measured & possible
     return _Curve(item, np.where(kept, values, np.nan), int(np.sum(present & ~kept)))

@@ -45,7 +45,7 @@ class Quantity(NamedTuple):
 
 QUANTITIES = {
     "depth": Quantity(
-        "depth", "DEPT DEPTH MD TDEP DEP TVD", "^$", _LENGTHS, (-9e3, 2e4), "m or ft"
+        "depth", "DEPT DEPTH MD TDEP DEP TVD", "horizontal", _LENGTHS, (-9e3, 2e4), "m or ft"
     ),
     "vp": Quantity(
         "sonic",
@@ -60,7 +60,7 @@ QUANTITIES = {
         "shear",
         "DTS DTSM DTSH DTSHEAR DT_S ACS VS VELS SVEL S_VEL VEL_S S_WAVE SWAVE DT2 DT1 DT4S "
         "DTSD DTRS DTTS",
-        "stoneley|shale",
+        "stoneley|shale|section",
         _SPEEDS | _SLOWNESSES,
         (50.0, 6000.0),
         "us/ft, us/m or m/s",
@@ -77,6 +77,8 @@ QUANTITIES = {
 }
 # After a usual name, these mark another quantity: DT_MA is the slowness of the matrix.
 _OTHER_SUFFIX = r"(S|SH|SHEAR|ST|MA|MAT|G|F|FL|W|MUD|RMS|AVG|VS|ERR|SD|STD|QC|FLAG|COR|CORR)(_|$)"
+# These mean one thing, whatever else their description mentions.
+_UNMISTAKABLE = ("DTC", "DTCO", "DTS", "DTSM", "RHOB", "RHOZ")
 # Dipole tools write shear under these names; other tools number their compressional runs so.
 _SHEAR_IF_DESCRIBED = ("DT1", "DT2")
 
@@ -88,7 +90,7 @@ def candidates(curves: list[Item], field: str) -> list[Item]:
     fitting = [
         curve
         for curve in curves
-        if not re.search(quantity.other, curve.description.lower() or " ")
+        if (curve.name in _UNMISTAKABLE or not re.search(quantity.other, curve.description.lower()))
         and (field != "vs" or curve.name[:3] not in _SHEAR_IF_DESCRIBED or _says_shear(curve))
     ]
     exact = [curve for name in names for curve in fitting if curve.name.partition(":")[0] == name]

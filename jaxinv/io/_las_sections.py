@@ -57,6 +57,8 @@ def split_sections(text: str) -> LasFile:
     for kind, title in (("curves", "~Curve"), ("data", "~ASCII")):
         if not sections.get(kind):
             raise ValueError(f"this is not a whole LAS file: {title} is missing or empty.")
+    if not text.endswith("\n") and current is sections["data"]:
+        _check_last_number(current)
     lines = sections.get("version", []) + sections.get("well", [])
     header = {item.name: item for item in (_item(line, "Well") for _, line in lines)}
     curves = [_item(line, "Curves") for _, line in sections["curves"]]
@@ -81,6 +83,11 @@ def read_columns(las: LasFile, wanted: list[Item]) -> dict[str, Float64[np.ndarr
     return {curve.name: values[:count, index] for index, curve in enumerate(wanted)}
 
 
+def capitals(name: str) -> str:
+    """Only ASCII letters change, so that any other name still reads as in the file."""
+    return name.encode(errors="replace").upper().decode()
+
+
 def _kind(title: str) -> str:
     """Versions 1.2 and 2 go by the first letter; version 3 has ~Core_Data and the like too."""
     word = re.split(r"[\s|\[]", title[1:].strip().lower())[0]
@@ -92,16 +99,25 @@ def _kind(title: str) -> str:
     return {"v": "version", "w": "well", "c": "curves", "a": "data"}.get(word[:1], "other")
 
 
+def _check_last_number(data: list[Line]) -> None:
+    """In a column of fixed decimals, a last number with fewer has been cut off."""
+    *above, last = (len(line.split()[-1].partition(".")[2]) for _, line in data[-6:])
+    widths = {len(line) for _, line in data[-6:-1]}
+    aligned = len(above) == 5 and len(set(above)) == len(widths) == 1
+    if aligned and last < above[0] and len(data[-1][1]) < min(widths):
+        raise ValueError(f"the file is truncated within line {data[-1][0]}; remove that line.")
+
+
 def _item(line: str, section: str) -> Item:
     from lasio.reader import read_header_line
 
     line = printable(line[:_MAX_HEADER_LINE])
     if "." not in line and ":" not in line:
-        return Item(line.upper(), "", "", "")  # lasio cannot parse it
+        return Item(capitals(line), "", "", "")  # lasio cannot parse it
     parts = read_header_line(line, section_name=section)
     unit, colon, rest = parts["unit"].partition(":")
     description = f"{rest} {parts['value']} {parts['descr']}" if colon else parts["descr"]
-    return Item(parts["name"].upper(), unit, parts["value"], description)
+    return Item(capitals(parts["name"]), unit, parts["value"], description)
 
 
 def _rows(las: LasFile) -> Iterator[tuple[int, list[str]]]:

@@ -75,7 +75,9 @@ def _view(raw: UInt8[np.ndarray, "trace bytes"], dtype: str, byte_order: ByteOrd
 
 def _from_ibm(words: UInt32[np.ndarray, "trace time"]) -> Float64[np.ndarray, "trace time"]:
     """± fraction · 16^(exponent − 64): exact in float64, whether normalised or not."""
-    return _IBM_SCALE[words >> 24] * (words & 0xFFFFFF)
+    values = _IBM_SCALE[words >> 24] * (words & 0xFFFFFF)
+    # Some converters write zero as ±2⁻¹²⁷, which would hide muted zones and dead traces.
+    return np.where(abs(values) < 2.0**-126, 0.0, values)
 
 
 def _roughness(traces: Float64[np.ndarray, "trace time"]) -> float:

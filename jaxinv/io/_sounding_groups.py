@@ -27,7 +27,8 @@ def group_rows(
     else:
         # Text or an empty row starts a sounding only if the spacings start again.
         starts, start = {0: table.breaks.get(0, table.caption)}, 0
-        for at in sorted(table.breaks):
+        spaced = len(table.breaks) > len(ab2) / 3  # then empty rows mean nothing
+        for at in sorted(at for at, text in table.breaks.items() if text or not spaced):
             if 0 < at < len(ab2) and _starts_again(ab2[start], ab2[at - 1], ab2[at]):
                 starts[at], start = table.breaks[at], at
         if len(starts) == 1:
@@ -35,9 +36,9 @@ def group_rows(
         blocks = np.split(np.arange(len(ab2)), list(starts)[1:])
         groups = list(zip(starts.values(), blocks, strict=True))
     for _, rows in groups:
-        if (at := _unmarked_restart(ab2[rows])) is not None:
+        if (again := _unmarked_restart(ab2[rows])) is not None:
             notes.append(
-                f"the spacings start again at line {table.rows[rows[at]].line}, but are read as "
+                f"the spacings start again at line {table.rows[rows[again]].line}, but are read as "
                 "one sounding; to part them, put an empty row there."
             )
     return groups

@@ -6,12 +6,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from jaxinv.io._messages import option, quoted
-from jaxinv.io._sounding_titles import READINGS, SPACINGS, Title, cell_text, is_unit, parse_title
+from jaxinv.io._sounding_titles import (
+    READINGS,
+    SPACINGS,
+    Title,
+    cell_text,
+    is_unit,
+    parse_title,
+    plain_unit,
+)
 from jaxinv.io._table import Cell, Grid, Row
 from jaxinv.io._table_numbers import is_blank, is_number
 
 _MEASURED = (*SPACINGS, *READINGS, "mn2", "mn", "current", "unknown")
-_FOOTER = re.compile(r"#|(total|sum|mean|average|median|min|max|minimum|maximum|count)\b", re.I)
+# A comment or a total, but not a spreadsheet's #DIV/0! or ####.
+_NO_READING = re.compile(r"#(?!#*$|N/A|[A-Z/0]+[!?]).*|(?i:totals?|sum|mean|average|median)\W*")
+_CAPTION = re.compile(r"(min|max)(imum)?\W*|(count|sounding|station|site|ves)\W*", re.IGNORECASE)
 
 
 @dataclass
@@ -104,8 +114,13 @@ def _join(header: list[Cell], below: list[Cell]) -> list[Cell]:
         title = parse_title(top)
         if top != "":
             spanning = title.text if title.role == "apparent" else ""
-        if is_blank(bottom):
+        if is_blank(bottom) or (title.unit and title.unit == plain_unit(cell_text(bottom))):
             joined.append(top)
+        elif is_unit(bottom) and title.unit:
+            raise ValueError(
+                f"the column {quoted(top)} has a second unit, {quoted(bottom)}, below it; give "
+                f"the titles with {option('columns')}."
+            )
         elif is_unit(bottom) or title.role in (*SPACINGS, "mn2", "mn", "voltage", "current"):
             joined.append(f"{title.text} ({str(bottom).strip('()[]')})")
         else:
@@ -139,16 +154,12 @@ def _fill(table: Table, body: list[Row], span: range, width: int, delimiter: str
     short: Row | None = None
     for row in body:
         first = next((cell for cell in row.cells[span.start : span.stop] if cell != ""), "")
-        if first == "" or (str(first).startswith("#") and not is_blank(first)):
+        if first == "" or _NO_READING.fullmatch(str(first)):
             continue
         if not is_number(row.at(spacing)):
-            # "Sounding, 2" is a caption, but a number among other numbers is a reading.
-            labelled = isinstance(first, str) and not re.match(r"[-+.,]?\d", first)
-            numbers = sum(map(is_number, row.cells[span.start : span.stop]))
-            full = any(is_number(row.at(at)) for at in readings) and not (
-                labelled and numbers == 1 and len(span) > 2 and not is_blank(row.at(spacing))
-            )
-            if full and not _FOOTER.match(str(first)):
+            if any(_is_numeric(row.at(at)) for at in readings) and not _CAPTION.fullmatch(
+                str(first)
+            ):
                 raise ValueError(
                     f"line {row.line} has a reading, but {quoted(row.at(spacing))} under "
                     f"{quoted(table.titles[spacing].text)} is not a number."
@@ -167,6 +178,11 @@ def _fill(table: Table, body: list[Row], span: range, width: int, delimiter: str
         if table.rows and row.line > table.rows[-1].line + 1:
             table.breaks.setdefault(len(table.rows), "")  # after an empty row
         table.rows.append(row)
+
+
+def _is_numeric(cell: Cell) -> bool:
+    """A number, even with a unit after it."""
+    return is_number(cell) or bool(re.fullmatch(r"[\d.,]+ ?[^\d]{1,6}", str(cell)))
 
 
 def _ragged(row: Row, width: int) -> ValueError:

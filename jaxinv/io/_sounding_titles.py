@@ -36,7 +36,7 @@ _UNIT_SPELLINGS = {
 
 # Patterns for a whole title, without its unit, spaces and punctuation.
 _ROLES = {
-    "ab2": r"(ab|c1c2|l)2|(12|05|half)(ab|c1c2)|abhalf|oa|ao|halfcurrent",
+    "ab2": r"(ab|c1c2)2|(12|05|half)(ab|c1c2)|abhalf|oa|ao|halfcurrent",
     "ab": r"ab|c1c2",
     "mn2": r"(mn|p1p2)2|(12|05|half)(mn|p1p2)|mnhalf|om|mo|halfpotential",
     "mn": r"mn|p1p2",
@@ -62,9 +62,9 @@ _OTHER = (
     r"(?<![^\W\d])(err(or)?s?|std|stdev|sd|dev(iation)?|sigma|rms|misfit|calc(ulated)?|model(l?ed)?"
     r"|pred(icted)?|fit(ted)?|synth(etic)?|true|layer|log|ln|smooth(ed)?|notes?|remarks?|comments?"
     r"|date|time|depth|thickness|elev(ation)?|alt(itude)?|lat(itude)?|lon(g|gitude)?|easting"
-    r"|northing|utm|stacks?|cycles?|sp|ip|charg(e?ability)?|quality|temp(erature)?|valid|weight"
+    r"|northing|utm|stacks?|cycles?|charg(e?ability)?|quality|temp(erature)?|valid|weight"
     r"|unnamed|index|serial|conductivity|uncertainty)(?![^\W\d])|%"
-    r"|^(x|y|z|q|no|nr|num|number|s ?no?|sl ?no|sr ?no|row|point|reading|)$"
+    r"|^(x|y|z|q|sp|ip|no|nr|num|number|s ?no?|sl ?no|sr ?no|row|point|reading|)$"
 )
 
 
@@ -113,11 +113,11 @@ def cell_text(cell: Cell) -> str:
 
 
 def is_unit(cell: Cell) -> bool:
-    return isinstance(cell, str) and _plain_unit(cell.strip("()[]")) in _UNITS
+    return isinstance(cell, str) and plain_unit(cell) in _UNITS
 
 
 def _role(name: str) -> str:
-    words = _words(name)
+    words = _words(re.sub(r"^[Ll] ?/ ?2\s*$", "AB/2", name))
     bare = re.sub(_FILLERS, "", words)
     if re.search(r"\b(ab|mn)2?\b", bare):
         bare = re.sub(r"\b(current|potential)\b|\bhalf\b(?=.*2)", "", bare)
@@ -138,23 +138,23 @@ def _words(name: str) -> str:
 
 def _split_unit(name: str) -> tuple[str, str]:
     """A unit stands at the end: in brackets, or a known one after a separator."""
-    if (unit := _plain_unit(name.strip("()[]"))) in _OHM_METRES:
+    if (unit := plain_unit(name)) in _OHM_METRES:
         return "rho", unit
     if bracketed := re.fullmatch(r"(.*)[(\[{]([^(\[{]*)[)\]}]\W*", name):
         rest, inside = bracketed.groups()
-        unit = _plain_unit(inside)
+        unit = plain_unit(inside)
         if unit in _UNITS or not (_role(inside) or re.search(_APPARENT, _words(inside))):
             return rest, unit
     for separator in re.finditer(r"[\s_,/.-]+|(?<=2)(?=m|ft)", name):
-        if (unit := _plain_unit(name[separator.end() :])) in _UNITS - {"a"} or (
+        if (unit := plain_unit(name[separator.end() :])) in _UNITS - {"a"} or (
             unit == "a" and _role(name[: separator.start()]) == "current"
         ):
             return name[: separator.start()], unit
     return name, ""
 
 
-def _plain_unit(unit: str) -> str:
-    unit = unicodedata.normalize("NFKC", unit).lower().strip()
+def plain_unit(unit: str) -> str:
+    unit = unicodedata.normalize("NFKC", unit).lower().strip("()[] ")
     for pattern, plain in _UNIT_SPELLINGS.items():
         unit = re.sub(pattern, plain, unit)
     return unit

@@ -29,7 +29,7 @@ class Conversion:
     """A table, and the choices under which its cells become SI values."""
 
     table: Table
-    decimal: str | None
+    marks: dict[int, str | None]  # the decimal mark of each column, if it is known
     array: str | None
     skip_invalid: bool
     notes: list[str]
@@ -45,7 +45,7 @@ class Conversion:
                 computed = factor * self._resistance(np.isnan(values), required=not apparent)
                 values = np.where(np.isnan(values), computed, values)
             apparent = [(label, values)]
-        empty = np.isnan([values for _, values in apparent]).all(axis=0)
+        empty = np.logical_and.reduce([np.isnan(values) for _, values in apparent])
         if empty.any() and not empty.all():
             self.notes.append(f"no reading is taken from line {self._lines(empty)}.")
         return Readings(ab2, mn2, apparent)
@@ -95,7 +95,7 @@ class Conversion:
         return any(self._equals(at, ab2 / 1.5) for at in self.table.columns("a", "spacing"))
 
     def _equals(self, column: int, metres: Column) -> bool:
-        scale = self.table.titles[column].scale(self._length_unit())
+        scale = self.table.titles[column]._replace(role="a").scale(self._length_unit())
         return np.allclose(self._numbers(column) * scale, metres, rtol=0.02)
 
     def _refuse_dipoles(self, spacing: Column) -> None:
@@ -132,18 +132,19 @@ class Conversion:
         measured = table.columns("voltage", "current", "resistance", "r", "res", "factor")
         if measured or any(not table.titles[at].label for at in stated):
             return stated
-        # Beside AB/2 and MN, "A" is a sounding unless it repeats one of them.
+        # Beside AB/2 and MN, "A" and "N" are soundings unless they repeat those or count rows.
         if table.columns("ab2", "ab") and table.columns("mn2", "mn"):
             ab2, mn2 = self._geometry()
-            for at in table.columns("a"):
-                if not any(self._equals(at, same) for same in (ab2, ab2 / 1.5, mn2, 2 * mn2)):
-                    table.titles[at] = table.titles[at]._replace(
-                        role="unknown", label=table.titles[at].text
-                    )
+            geometry = (ab2, ab2 / 1.5, mn2, 2 * mn2)
+            for at in table.columns("a", "n"):
+                counts = np.isin(np.diff(self._numbers(at)), (0, 1)).sum() >= len(ab2) / 2
+                if not (counts or any(self._equals(at, same) for same in geometry)):
+                    title = table.titles[at]
+                    table.titles[at] = title._replace(role="unknown", label=title.text)
         named = [
             at
             for at in table.columns("unknown")
-            if any(is_number(row.at(at)) for row in table.rows)
+            if _is_label(table.titles[at].text) or any(is_number(row.at(at)) for row in table.rows)
         ]
         for at in named:
             table.titles[at] = table.titles[at]._replace(role="apparent")
@@ -240,7 +241,7 @@ class Conversion:
 
     def _numbers(self, column: int) -> Column:
         return np.array(
-            [to_number(row.at(column), self.decimal, row.line) for row in self.table.rows]
+            [to_number(row.at(column), self.marks[column], row.line) for row in self.table.rows]
         )
 
     def _lines(self, rows: np.ndarray) -> str:

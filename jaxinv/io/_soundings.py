@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from jaxinv.io._sounding_groups import distinct_names, group_rows
 from jaxinv.io._sounding_tables import Table, find_tables
 from jaxinv.io._sounding_values import Conversion
 from jaxinv.io._table import DELIMITERS, MAX_BYTES, Grid, is_workbook, read_workbook, split_text
-from jaxinv.io._table_numbers import decimal_mark, is_number
+from jaxinv.io._table_numbers import decimal_marks, is_number
 from jaxinv.io._text import decode, read_bytes
 
 
@@ -73,76 +73,67 @@ def read_soundings(
     path = Path(path)
     with reading(path) as notes, np.errstate(all="ignore"):
         data = read_bytes(path, MAX_BYTES)
-        guessed = False
-        if is_workbook(data):
-            grids = read_workbook(data, sheet)
+        text = None if is_workbook(data) else decode(data, encoding)
+        if text is None:
+            pages = [(grid, find_tables(grid, titles)) for grid in read_workbook(data, sheet)]
         else:
-            text, guessed = decode(data, encoding)
-            grids = [_split(text, titles)]
-        found, unread = [], []
-        for grid in grids:
-            try:
-                soundings = list(_read_grid(grid, titles, array, decimal, skip_invalid, notes))
-            except ValueError as error:
-                raise ValueError(
-                    f"in sheet {grid.sheet!r}, " * bool(grid.sheet) + str(error)
-                ) from None
-            found += [(grid.sheet, sounding) for sounding in soundings]
-            if not soundings and sum(sum(map(is_number, row.cells)) > 1 for row in grid.rows) > 3:
-                unread.append(
-                    f"sheet {grid.sheet!r} holds numbers, but no sounding was found in it."
-                )
+            pages = _split(text.content, titles)
+        found = []
+        for grid, tables in pages:
+            for table in tables:
+                marks = _marks(table, grid.delimiter, decimal)
+                stated = array or ("wenner" if _says_wenner(table) else None)
+                conversion = Conversion(table, marks, stated, skip_invalid, notes)
+                found += _soundings(conversion, grid.sheet, alone=len(tables) == 1)
+            if not tables and sum(sum(map(is_number, row.cells)) > 1 for row in grid.rows) > 3:
+                notes.append(f"sheet {grid.sheet!r} holds numbers, but no table of soundings.")
         if not found:
             raise ValueError(
                 "no readings were found under a header such as 'AB/2, MN/2, rho' or 'a, rho'. "
                 f"Give the title of every column, in order, with {option('columns')}."
             )
-        notes += unread
         names = distinct_names([(page, sounding.name) for page, sounding in found], path.stem)
-        if guessed and (
-            odd := [name for name in names if not name.isascii() and name != path.stem]
-        ):
+        foreign = [name for name in names if not name.replace(path.stem, "").isascii()]
+        if foreign and text is not None and text.guessed:
             notes.append(
-                f"the name {quoted(odd[0])} is read as Windows-1252; if it is garbled, give "
+                f"the name {quoted(foreign[0])} is read as Windows-1252; if it is garbled, give "
                 f"{option('encoding')}."
             )
         return [replace(one, name=name) for name, (_, one) in zip(names, found, strict=True)]
 
 
-def _split(text: str, titles: Sequence[str] | None) -> Grid:
-    """The grid under the first delimiter that reveals a table."""
+def _split(text: str, titles: Sequence[str] | None) -> list[tuple[Grid, list[Table]]]:
+    """The grid under the first delimiter that reveals a table, if any does."""
     for delimiter in DELIMITERS:
-        if delimiter in text and find_tables(grid := split_text(text, delimiter), titles):
-            return grid
-    return Grid([])
+        if delimiter in text and (
+            tables := find_tables(grid := split_text(text, delimiter), titles)
+        ):
+            return [(grid, tables)]
+    return []
 
 
-def _read_grid(
-    grid: Grid,
-    titles: Sequence[str] | None,
-    array: str | None,
-    decimal: str | None,
-    skip_invalid: bool,
-    notes: list[str],
-) -> Iterator[Sounding]:
-    """The soundings of a grid, each with whatever name the grid gives it."""
-    tables = find_tables(grid, titles)
-    for table in tables:
-        used = [at for at, title in table.titles.items() if title.role not in ("other", "name")]
-        cells = [[row.at(at) for row in table.rows] for at in used]
-        mark = decimal or decimal_mark(cells, grid.delimiter)
-        stated = array or ("wenner" if _says_wenner(table) else None)
-        ab2, mn2, apparent = Conversion(table, mark, stated, skip_invalid, notes).readings()
-        for group, rows in group_rows(table, ab2, notes, alone=len(tables) == 1):
-            for label, values in apparent:
-                kept = rows[~np.isnan(values[rows])]
-                if kept.size:
-                    name = " ".join(filter(None, (group, label)))
-                    yield Sounding(name, ab2[kept], mn2[kept], values[kept])
-        if len(apparent) > 1 or len(tables) > 1:
-            for label, values in apparent:
-                if np.isnan(values).all():
-                    notes.append(f"{quoted(label or table.caption)} has no readings.")
+def _marks(table: Table, delimiter: str, decimal: str | None) -> dict[int, str | None]:
+    used = [at for at, title in table.titles.items() if title.role not in ("other", "name")]
+    if decimal is not None:
+        return dict.fromkeys(used, decimal)
+    return decimal_marks({at: [row.at(at) for row in table.rows] for at in used}, delimiter)
+
+
+def _soundings(conversion: Conversion, sheet: str, *, alone: bool) -> list[tuple[str, Sounding]]:
+    """The soundings of one table, each with its sheet and whatever name the table gives it."""
+    try:
+        ab2, mn2, apparent = conversion.readings()
+    except ValueError as error:
+        raise ValueError(f"in sheet {sheet!r}, {error}" if sheet else str(error)) from None
+    found = []
+    for group, rows in group_rows(conversion.table, ab2, conversion.notes, alone=alone):
+        for label, values in apparent:
+            name = " ".join(filter(None, (group, label)))
+            if (kept := rows[~np.isnan(values[rows])]).size:
+                found.append((sheet, Sounding(name, ab2[kept], mn2[kept], values[kept])))
+            else:
+                conversion.notes.append(f"{quoted(name or sheet)} has no readings.")
+    return found
 
 
 def _says_wenner(table: Table) -> bool:

@@ -53,7 +53,10 @@ def is_workbook(data: bytes) -> bool:
 
 
 def split_text(text: str, delimiter: str) -> Grid:
-    if text.count("\n") > 10 * MAX_ROWS or text.count(delimiter) > 10 * MAX_CELLS:
+    # A spreadsheet may save a million rows of bare delimiters below the table.
+    text = re.sub(rf"(?m)^[ {re.escape(delimiter)}]+$", "", text).rstrip("\n")
+    rows = text.count("\n") - text.count("\n\n") * 2  # at least this many are not empty
+    if rows > MAX_ROWS or (delimiter != " " and text.count(delimiter) > MAX_CELLS):
         raise _too_large()
     if delimiter == " ":
         lines = (_words(line) for line in text.split("\n"))

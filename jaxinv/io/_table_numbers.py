@@ -3,12 +3,12 @@
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
 
 from jaxinv.io._messages import option, quoted
 from jaxinv.io._table import Cell
 
 _BLANK = re.compile(r"|[-–—.?]+|n/?[ad]|n\.[ad]\.?|nan|null|none|#n/a", re.IGNORECASE)
+_PLAIN_POINT = re.compile(r"\d+\.(\d{1,2}|\d{4,})")
 _OTHER = {".": ",", ",": "."}
 # Digits are grouped in threes by a space, an apostrophe or the other mark, or as in India.
 _NUMBER = {
@@ -18,6 +18,7 @@ _NUMBER = {
     )
     for mark, other in _OTHER.items()
 }
+_TO_PYTHON = {mark: str.maketrans(mark, ".", f" '’{other}") for mark, other in _OTHER.items()}
 
 
 def is_blank(cell: Cell) -> bool:
@@ -28,24 +29,33 @@ def is_number(cell: Cell) -> bool:
     return isinstance(cell, float) or bool(_marks(_plain(cell)))
 
 
-def decimal_mark(columns: Sequence[Sequence[Cell]], delimiter: str) -> str | None:
-    """The mark that the table's own numbers prove to be decimal, if they agree on one."""
-    texts = [_plain(cell) for column in columns for cell in column if isinstance(cell, str)]
-    numbers = [text for text in texts if _marks(text)]
-    proven = {marks for text in numbers if len(marks := _marks(text)) == 1}
+def decimal_marks(columns: dict[int, list[Cell]], delimiter: str) -> dict[int, str | None]:
+    """For each column, the mark that the table's own numbers show to be decimal, if they do."""
+    numbers = {
+        at: [text for cell in cells if isinstance(cell, str) and _marks(text := _plain(cell))]
+        for at, cells in columns.items()
+    }
+    texts = [text for column in numbers.values() for text in column]
+    proven = {marks for text in texts if len(marks := _marks(text)) == 1}
+    # A whole table of thousands is absurd: these numbers have three decimals.
+    if delimiter and all(map(_is_doubtful, texts)):
+        proven = {mark for text in texts for mark in _OTHER if mark in text}
+    return {at: _column_mark(column, proven, delimiter) for at, column in numbers.items()}
+
+
+def _column_mark(numbers: list[str], proven: set[str], delimiter: str) -> str | None:
     doubtful = {mark for text in numbers if _is_doubtful(text) for mark in _OTHER if mark in text}
+    ungrouped = any(re.match(r"[-+]?\d{4}", text) for text in numbers)
     if len(proven) == 1:
         (mark,) = proven
-        # 1.234 beside 0,4 is a thousand, unless the table does not group its thousands.
-        ungrouped = any(re.match(r"[-+]?\d{4}", text) for text in numbers)
-        return None if ungrouped and _OTHER[mark] in doubtful else mark
+        # 1.234 beside 0,4 is a thousand, if the column otherwise agrees with that.
+        unlikely = ungrouped or all(map(_is_doubtful, numbers))
+        return None if _OTHER[mark] in doubtful and unlikely else mark
     if proven or len(doubtful) != 1:
         return None
     (mark,) = doubtful
-    if any(re.match(r"[-+]?\d{4}", text) for text in numbers) or all(map(_is_doubtful, numbers)):
-        return mark  # thousands are not grouped, or every number has three decimals
     # Semicolons are the sign of a country where 1.234 may be a thousand.
-    return "." if mark == "." and delimiter != ";" else None
+    return mark if ungrouped or (mark == "." and delimiter not in (";", "")) else None
 
 
 def to_number(cell: Cell, mark: str | None, line: int) -> float:
@@ -62,7 +72,7 @@ def to_number(cell: Cell, mark: str | None, line: int) -> float:
             f"thousands; give the decimal mark with {option('decimal')}."
         )
     mark = mark if mark is not None and mark in marks else marks[0]
-    return float(re.sub(f"[ '’{_OTHER[mark]}]", "", text).replace(",", "."))
+    return float(text.translate(_TO_PYTHON[mark]))
 
 
 def _plain(cell: str) -> str:
@@ -74,6 +84,10 @@ def _plain(cell: str) -> str:
 
 def _marks(text: str) -> str:
     """The decimal marks under which `text` is a number."""
+    if text.isdecimal():
+        return ".,"
+    if _PLAIN_POINT.fullmatch(text):  # the usual case, and much the quickest to see
+        return "."
     return "".join(mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text))
 
 

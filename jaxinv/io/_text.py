@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,9 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b", b"BZh9", b"\xfd7zXZ")
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
+}
 _LOOKALIKES = {"\r\r\n": "\n", "\r\n": "\n", "\r": "\n", "\ufeff": "", "\u200b": "", "−": "-"}
 
 
@@ -52,16 +56,17 @@ def decode(data: bytes, encoding: str | None = None) -> Text:
     except LookupError:
         raise ValueError(f"{option('encoding')} names no known encoding: {encoding!r}.") from None
     except UnicodeError:
-        if encoding is not None:
+        if encoding not in (None, "utf-8"):
             raise ValueError(f"the file is not valid {encoding}.") from None
-        # Digits and ASCII names are the same in every code page.
-        content, guessed = data.decode("cp1252", errors="replace"), True
+        # Digits and ASCII names are the same in every code page. What is valid UTF-8 stays so.
+        content = data.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)
+        guessed = True
     content = content.rstrip("\0\x1a")  # block padding and the end mark of DOS
     if re.search("[\0-\x08]", content):
         raise ValueError("the file holds binary data, not text.")
     for lookalike, plain in _LOOKALIKES.items():
         content = content.replace(lookalike, plain)
-    return Text(content, guessed)
+    return Text(unicodedata.normalize("NFC", content), guessed)
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
