@@ -1,0 +1,58 @@
+"""What a fit believes before it sees the trace: the prior's mean and its spectrum."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import fft
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+# The power of a log of impedance falls about as this power of frequency.
+_SLOPE = 1.4
+# Centres, in widths outside an end, of the bumps that stand for the unknown medium there.
+_OUTSIDE = np.array([0.3, 1.0, 1.9])
+
+
+def frequencies(size: int, dtype: DTypeLike) -> Float[Array, "1 frequency"]:
+    """The angular frequencies of a real FFT, in radians a sample."""
+    return jnp.asarray(2 * np.pi * np.fft.rfftfreq(size)[None], dtype)
+
+
+def log_spectrum(size: int, dtype: DTypeLike) -> Float[Array, "1 frequency"]:
+    """The power spectrum of a log-impedance whose reflection coefficients have unit variance."""
+
+    def shape(omega: np.ndarray) -> np.ndarray:
+        return (4 * np.sin(omega / 2) ** 2 + 1e-4) ** (-_SLOPE / 2)
+
+    band = np.linspace(0, np.pi, 1001)
+    variance = np.mean(np.sin(band / 2) ** 2 * shape(band))
+    return jnp.asarray(shape(2 * np.pi * np.fft.rfftfreq(size))[None] / variance, dtype)
+
+
+def gaussian_gain(size: int, width: Float[Array, ""]) -> Float[Array, "1 frequency"]:
+    return jnp.exp(-0.5 * (width * frequencies(size, width.dtype)) ** 2)
+
+
+def unsmoothed(
+    log_prior: Float[Array, "trace n"],
+    width: Float[Array, ""],
+    noise: Float[Array, ""],
+    contrast: Float[Array, ""],
+) -> Float[Array, "trace n"]:
+    """The likeliest log-impedance that a Gaussian of `width` samples smooths to `log_prior`.
+
+    It is a Wiener filter on the mirrored series. The prior may have been smoothed with another rule
+    at its ends, or cut from a longer log, so what may leak in from outside is removed first.
+    """
+    samples, dtype = log_prior.shape[-1], log_prior.dtype
+    gain = gaussian_gain(2 * samples, width)[:, :samples]
+    power = contrast**2 * log_spectrum(2 * samples, dtype)[:, :samples]
+    variance = gain**2 * power + noise**2
+    unexplained = (1 - gain) * fft.dct(log_prior - log_prior[:, :1], norm="ortho")
+
+    depth = (jnp.arange(samples, dtype=dtype)[None] + 0.5) / width
+    bumps = jnp.exp(-0.5 * (depth + jnp.asarray(_OUTSIDE, dtype)[:, None]) ** 2)
+    leaks = fft.dct(jnp.concatenate([bumps, bumps[:, ::-1]]), norm="ortho")
+    normal = (leaks / variance) @ leaks.T + jnp.eye(len(leaks), dtype=dtype) / (3 * contrast) ** 2
+    unexplained -= jnp.linalg.solve(normal, leaks @ (unexplained / variance).T).T @ leaks
+
+    return log_prior + fft.idct(gain * power / variance * unexplained, norm="ortho")
