@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -74,18 +75,19 @@ def read_soundings(
     with reading(path) as notes, np.errstate(all="ignore"):
         data = read_bytes(path, MAX_BYTES)
         text = None if is_workbook(data) else decode(data, encoding)
-        if text is None:
-            pages = [(grid, find_tables(grid, titles)) for grid in read_workbook(data, sheet)]
-        else:
-            pages = _split(text.content, titles)
+        grids = read_workbook(data, sheet) if text is None else _split(text.content)
         found = []
-        for grid, tables in pages:
-            for table in tables:
-                marks = _marks(table, grid.delimiter, decimal)
-                stated = array or ("wenner" if _says_wenner(table) else None)
-                conversion = Conversion(table, marks, stated, skip_invalid, notes)
-                found += _soundings(conversion, grid.sheet, alone=len(tables) == 1)
-            if not tables and sum(sum(map(is_number, row.cells)) > 1 for row in grid.rows) > 3:
+        for grid in grids:
+            with _naming(grid.sheet):
+                tables = find_tables(grid, titles)
+                for table in tables:
+                    marks = _marks(table, grid.delimiter, decimal)
+                    stated = array or ("wenner" if _says_wenner(table) else None)
+                    conversion = Conversion(table, marks, stated, skip_invalid, notes)
+                    found += _soundings(conversion, grid.sheet, alone=len(tables) == 1)
+            if tables and not grid.sheet:
+                break  # this is the delimiter
+            if grid.sheet and not tables and _holds_numbers(grid):
                 notes.append(f"sheet {grid.sheet!r} holds numbers, but no table of soundings.")
         if not found:
             raise ValueError(
@@ -102,14 +104,22 @@ def read_soundings(
         return [replace(one, name=name) for name, (_, one) in zip(names, found, strict=True)]
 
 
-def _split(text: str, titles: Sequence[str] | None) -> list[tuple[Grid, list[Table]]]:
-    """The grid under the first delimiter that reveals a table, if any does."""
-    for delimiter in DELIMITERS:
-        if delimiter in text and (
-            tables := find_tables(grid := split_text(text, delimiter), titles)
-        ):
-            return [(grid, tables)]
-    return []
+def _split(text: str) -> Iterator[Grid]:
+    """The text under each delimiter in turn, until one reveals a table."""
+    return (split_text(text, delimiter) for delimiter in DELIMITERS if delimiter in text)
+
+
+@contextmanager
+def _naming(sheet: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"in sheet {sheet!r}, {error}" if sheet else str(error)) from None
+
+
+def _holds_numbers(grid: Grid) -> bool:
+    """More of them than a sheet of notes would."""
+    return sum(sum(map(is_number, row.cells)) > 1 for row in grid.rows) > 3
 
 
 def _marks(table: Table, delimiter: str, decimal: str | None) -> dict[int, str | None]:
@@ -121,10 +131,7 @@ def _marks(table: Table, delimiter: str, decimal: str | None) -> dict[int, str |
 
 def _soundings(conversion: Conversion, sheet: str, *, alone: bool) -> list[tuple[str, Sounding]]:
     """The soundings of one table, each with its sheet and whatever name the table gives it."""
-    try:
-        ab2, mn2, apparent = conversion.readings()
-    except ValueError as error:
-        raise ValueError(f"in sheet {sheet!r}, {error}" if sheet else str(error)) from None
+    ab2, mn2, apparent = conversion.readings()
     found = []
     for group, rows in group_rows(conversion.table, ab2, conversion.notes, alone=alone):
         for label, values in apparent:

@@ -54,8 +54,11 @@ def _column_mark(numbers: list[str], proven: set[str], delimiter: str) -> str | 
     if proven or len(doubtful) != 1:
         return None
     (mark,) = doubtful
-    # Semicolons are the sign of a country where 1.234 may be a thousand.
-    return mark if ungrouped or (mark == "." and delimiter not in (";", "")) else None
+    if ungrouped or (mark == "." and delimiter in (",", " ")):
+        return mark
+    # Other delimiters are also used where 1.234 is a thousand, but 123.456 is hardly that large.
+    small = all(map(_is_doubtful, numbers)) and any(text.find(".") == 3 for text in numbers)
+    return "." if small else None
 
 
 def to_number(cell: Cell, mark: str | None, line: int) -> float:

@@ -172,8 +172,9 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, message):
         ("a;rho\n1;1.250\n2;980\n", ",", "."),
         ('a,rho\n1,"1,250"\n2,980\n', ".", ","),
         (workbook(Data=[("a", "rho"), (1, "1,250"), (2, 980)]), ".", ","),
+        ("a\trho\n1\t1.250\n2\t980\n", ",", "."),
     ],
-    ids=["semicolons", "commas", "workbook"],
+    ids=["semicolons", "commas", "workbook", "tabs"],
 )
 def test_a_mark_before_three_digits_is_not_guessed(read, content, thousands, decimal):
     with pytest.raises(ValueError, match=r"line 2.*250.*--decimal"):

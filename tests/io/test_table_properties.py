@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from jaxinv.io import FileWarning, read_soundings
@@ -52,6 +52,8 @@ def test_any_way_of_saving(
         (ab2, mn2 / 10 if decimals else 1, round(rho / 1e3, decimals)) for ab2, mn2, rho in readings
     ]
     grouping = {".": ",", ",": "."}[mark] if grouping == "other" else grouping
+
+    assume((delimiter, grouping) != (",", "."))  # between commas, 1.234 is taken as a decimal
 
     def spelled(value):
         text = f"{value:_.{decimals if value % 1 else 0}f}"
