@@ -111,7 +111,13 @@ def as_argument(name: str, function: Any) -> Any:
     """`function` in a form that `jit` takes as an argument, compiling once for each function."""
     if not callable(function):
         raise ValueError(f"{name} must be a function, not {type(function).__name__}.")
-    return function if isinstance(function, Partial) else Partial(function)
+    if all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in jax.tree.leaves(function)):
+        return function  # a callable pytree, whose arrays may change without a new program
+    try:
+        hash(function)
+    except TypeError:
+        return Partial(lambda *arguments: function(*arguments))
+    return Partial(function)
 
 
 def hoist(function: Callable[[Any], Any], example: Any) -> Partial:

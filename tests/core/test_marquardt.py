@@ -100,6 +100,13 @@ def test_trial_points_that_give_nan_are_rejected():
     np.testing.assert_allclose(result.value, 1)
 
 
+@pytest.mark.slow
+def test_a_short_step_along_a_flat_valley_is_not_convergence():
+    matrix, data = np.float32([[1, 1], [1, 1.001], [0, 0]]), np.float32([0, -0.5, 1])
+    result = marquardt.solve(linear, np.zeros(2, np.float32), (matrix, data), scale=1e-3)
+    np.testing.assert_allclose(result.value, [500, -500], rtol=1e-2)
+
+
 def test_complex_pytrees_in_float32():
     time = TIME.astype(np.float32)
     data = ((1 - 2j) * np.exp(3j * time)).astype(np.complex64)
@@ -130,6 +137,7 @@ def test_multistart_keeps_the_best_start_and_traces_the_residual_once():
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_a_curved_constraint_and_a_bound_move_the_answer_and_its_derivative():
     target = np.array([3.0, 4.0, 5.0])
 
@@ -150,6 +158,24 @@ def test_a_curved_constraint_and_a_bound_move_the_answer_and_its_derivative():
     np.testing.assert_allclose(np.array(result.stats["multipliers"])[0], [0.75e6, 0], rtol=1e-7)
     np.testing.assert_allclose(by_area, [[0.15, 0.2, 0], [0] * 3, [0] * 3], atol=1e-8)
     np.testing.assert_allclose(by_top, [[0, 0, 1], [0] * 3, [0] * 3], atol=1e-8)
+
+
+def test_a_large_nested_batch_with_constraints_matches_nnls():
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.standard_normal((40, rows, 4)))[0] for rows in (9, 4))
+    matrices = left * np.geomspace(1, 1e-4, 4) @ right
+    data = matrices.sum(axis=2) + 0.1 * rng.standard_normal((40, 9))
+    expected = np.array([optimize.nnls(*pair)[0] for pair in zip(matrices, data, strict=True)])
+    data[7] = np.nan
+    starts = np.array([[1.0] * 4, [-2.0] * 4])
+
+    def fit(args):
+        return marquardt.multistart(linear, starts, args, constraints=lambda x, _: x, max_steps=30)
+
+    result = jax.jit(jax.vmap(fit))((matrices, data))  # 80 searches, so they queue for lanes
+    good = np.arange(40) != 7
+    np.testing.assert_array_equal(result.status, np.where(good, Status.OK, Status.NON_FINITE))
+    np.testing.assert_allclose(np.array(result.value)[good], expected[good], rtol=1e-8, atol=1e-9)
 
 
 def test_lis_schedule_fixed_penalty_and_two_part_test():

@@ -104,7 +104,8 @@ def _advance(inputs: Inputs, state: State) -> State:
         _first_radius(options, merit, scaling),
         _next_radius(options, state, ratio),
     )
-    step = _step.propose(problem, options, merit, scaling, radius)
+    walls = penalty and _penalty.walls(point, penalty)
+    step = _step.propose(problem, options, merit, walls, scaling, radius)
 
     # Moving x by one rounding error changes the residual by about this much.
     rounding = eps * jnp.linalg.norm(merit.columns * (jnp.abs(point.x) + eps * jnp.abs(start)))

@@ -57,7 +57,10 @@ def minimise(
         schedule="trust",
     )
     problem = Problem(
-        _flat.hoist(cost, start), None, _flat.hoist(lambda pair: propose(*pair), (start, damping))
+        _flat.hoist(cost, start),
+        None,
+        None,
+        _flat.hoist(lambda pair: propose(*pair), (start, damping)),
     )
     end = search(*jax.lax.stop_gradient((problem, options, start)))
     return Minimum(

@@ -35,21 +35,27 @@ def initial(point: Point, fixed: Array | None) -> Penalty | None:
     return Penalty(weights, jnp.zeros_like(weights), jnp.int32(0))
 
 
-def rows(point: Point, penalty: Penalty) -> Float[Array, " k"]:
-    return jnp.minimum(penalty.weights * point.slack - penalty.multipliers / penalty.weights, 0)
+def walls(point: Point, penalty: Penalty) -> Float[Array, "k n+1"]:
+    """The rows of [J r] that the constraints add wherever their last entry is negative."""
+    values = penalty.weights * point.slack - penalty.multipliers / penalty.weights
+    return jnp.column_stack([penalty.weights[:, None] * point.normals, values])
+
+
+def active_walls(point: Point, penalty: Penalty) -> Float[Array, "k n+1"]:
+    rows = walls(point, penalty)
+    return jnp.where(rows[:, -1:] < 0, rows, 0)
 
 
 def penalised(point: Point, penalty: Penalty | None) -> Point:
-    """`point` for the residual with the penalty's rows appended."""
+    """`point` for the residual with the penalty's rows appended, except for its `factor`."""
     if penalty is None:
         return point
-    values = rows(point, penalty)
-    jacobian = jnp.where(values < 0, penalty.weights, 0)[:, None] * point.normals
+    rows = active_walls(point, penalty)
+    jacobian, values = rows[:, :-1], rows[:, -1]
     return point._replace(
         cost=point.cost + values @ values,
         gradient=point.gradient + values @ jacobian,
         columns=jnp.sqrt(point.columns**2 + jnp.sum(jacobian**2, axis=0)),
-        factor=jnp.concatenate([point.factor, jnp.column_stack([jacobian, values])]),
     )
 
 
@@ -74,7 +80,8 @@ def gap(point: Point, penalty: Penalty) -> Float[Array, ""]:
 
 
 def next_round(point: Point, penalty: Penalty) -> Penalty:
-    return Penalty(penalty.weights, -penalty.weights * rows(point, penalty), penalty.rounds + 1)
+    force = -penalty.weights * active_walls(point, penalty)[:, -1]
+    return Penalty(penalty.weights, force, penalty.rounds + 1)
 
 
 def with_active_rows(

@@ -38,6 +38,7 @@ class Problem(NamedTuple):
     residual: Partial
     constraints: Partial | None
     preconditioner: Partial | None
+    own_step: Partial | None = None  # for the method "model", in which `residual` is the cost
 
 
 class Point(NamedTuple):

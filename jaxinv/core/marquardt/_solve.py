@@ -48,7 +48,8 @@ def solve(
 
     `value` is differentiated implicitly, with the full Hessian and the active constraints, with
     respect to `args`, `bounds` and whatever the functions close over. It has no derivative with
-    respect to `start`, nor have `std` and `stats` any.
+    respect to `start`, nor have `std` and `stats` any. As under `jit`, a function is compiled once
+    with what it closes over, so pass data that change between calls in `args`.
 
     Args:
         residual: Returns a pytree of real or complex arrays. It must allow forward-mode
@@ -193,7 +194,7 @@ def _prepare(
 
 
 def _on_vectors(functions: Problem, like: Any, args: Any) -> Problem:
-    residual, constraints, preconditioner = functions
+    residual, constraints, preconditioner, _ = functions
     problem = Problem(
         _flat.on_vectors(residual, like, args),
         constraints and _flat.on_vectors(constraints, like, args),

@@ -46,7 +46,8 @@ def summarise(problem: Problem, options: Options, end: State, like: Any) -> Resu
         stats |= {"covariance": covariance, "condition": spread.condition, "rank": spread.rank}
         determined = spread.determined
         if options.bounds is not None or end.penalty is not None:
-            jacobian = _penalty.penalised(point, end.penalty).factor[:, :-1]
+            rows_held = [] if end.penalty is None else [_penalty.active_walls(point, end.penalty)]
+            jacobian = jnp.concatenate([point.factor, *rows_held])[:, :-1]
             determined = held | _spread(jnp.where(held[None], 0, jacobian)).determined
 
     physical, feasible = _is_physical(options), is_feasible(options, end)
