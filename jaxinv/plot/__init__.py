@@ -2,3 +2,7 @@
 
 Each function returns a Matplotlib `Figure` that belongs to no window: call its `savefig`.
 """
+
+from jaxinv.plot._normal import impedance, synthetic
+
+__all__ = ["impedance", "synthetic"]

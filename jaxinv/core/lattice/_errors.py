@@ -64,5 +64,10 @@ def rounding(
 
 
 def tolerable_gain(dtype: DTypeLike) -> float:
-    """The gain that costs half the digits. Rounding acts as noise of under ε/2 in the data."""
-    return 2 * float(jnp.finfo(dtype).eps) ** -0.5
+    """The gain that costs about half the digits. Rounding acts as noise of ε/2 in the data.
+
+    The largest error of a long trace is a few times the typical one, and in float64 is to stay
+    under 1e-8.
+    """
+    eps = float(jnp.finfo(dtype).eps)
+    return (2e-9 if eps < 1e-10 else 3e-4) / (eps / 2)

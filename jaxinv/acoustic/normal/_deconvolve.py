@@ -1,0 +1,68 @@
+"""A trace to its impulse response, as far as the wavelet allows."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxinv.core import tikhonov
+from jaxinv.core._failure import until_first_false
+
+_DRAWS = 32
+# A wavelet whose spectrum stays above this share of its peak can be undone exactly.
+_WEAKEST = 1e-3
+
+
+def deconvolve(
+    traces: Float[Array, "*batch n"], wavelet: Float[Array, "*#batch taps"], noise: Array | None
+) -> tuple[Float[Array, "*batch n"], Float[Array, "draws *batch n"]]:
+    """Wiener's estimate of a white response, and random draws of its error.
+
+    The estimate is NaN from where the wavelet first reaches a sample that is not finite.
+    """
+    shape = traces.shape
+    rows = traces.reshape(-1, shape[-1])
+    noise = jnp.zeros_like(rows[:, 0]) if noise is None else noise.reshape(-1)
+    # One wavelet for all stays unmapped, so that its matrix is factored once.
+    axis = None if wavelet.ndim == 1 else 0
+    wavelet = wavelet if axis is None else wavelet.reshape(-1, wavelet.shape[-1])
+    response, errors = jax.vmap(_one, (0, axis, 0), (0, 1))(rows, wavelet, noise)
+    return response.reshape(shape), errors.reshape(_DRAWS, *shape)
+
+
+def _one(trace: Array, wavelet: Array, noise: Array) -> tuple[Array, Array]:
+    samples, half = len(trace), len(wavelet) // 2
+    known = until_first_false(jnp.isfinite(trace))
+    trace = jnp.where(known, trace, 0)
+    matrix = _convolution(wavelet, samples)
+
+    eps = jnp.finfo(trace.dtype).eps
+    power = jnp.maximum(jnp.mean(trace**2), eps**2 * jnp.sum(wavelet**2))
+    noise_power = jnp.maximum(noise**2, eps * power)
+    response_power = jnp.maximum(power - noise_power, 0.01 * power) / jnp.sum(wavelet**2)
+
+    random = np.random.default_rng(0)
+    fixed = jax.lax.stop_gradient((matrix, response_power, noise_power))
+    truths = jnp.sqrt(fixed[1]) * random.standard_normal((_DRAWS, samples + half)).astype(eps.dtype)
+    errors = jnp.sqrt(fixed[2]) * random.standard_normal((_DRAWS, samples)).astype(eps.dtype)
+    data = jnp.concatenate([trace[None], truths @ fixed[0].T + errors])
+    alpha = noise_power / response_power
+    estimates = jax.vmap(lambda row: tikhonov.solve(matrix, row, alpha=alpha).value)(data)
+
+    usable = jnp.pad(known[half:], (0, min(half, samples)), constant_values=known[-1]) & (
+        noise >= 0
+    )
+    response = jnp.where(usable, estimates[0, :samples], jnp.nan)
+    return response, jax.lax.stop_gradient(estimates[1:] - truths)[:, :samples]
+
+
+def _convolution(wavelet: Float[Array, "taps"], samples: int) -> Float[Array, "samples unknowns"]:
+    """The matrix from the response, and the half wavelet that follows the record, to the trace."""
+    half = len(wavelet) // 2
+    tap = np.arange(samples)[:, None] - np.arange(samples + half) + half
+    matrix = jnp.where((tap >= 0) & (tap <= 2 * half), wavelet[np.clip(tap, 0, 2 * half)], 0)
+    # Late arrivals leak into the record's end. Under a narrow band, ignoring them would spoil it
+    # all; under a full band it spoils only the end, and keeps `forward` exactly invertible.
+    amplitude = jnp.abs(jnp.fft.rfft(jax.lax.stop_gradient(wavelet), 16 * len(wavelet)))
+    narrow = amplitude.min() < _WEAKEST * amplitude.max()
+    return jnp.where(narrow | (np.arange(samples + half) < samples)[None], matrix, 0)
