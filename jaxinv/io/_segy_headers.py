@@ -81,7 +81,8 @@ def parse_file_header(data: bytes, byte_order: ByteOrder | None) -> FileHeader:
         samples=field(3269, "u4", since=2) or field(3221, "u2"),
         dt=(field(3273, "f8", since=2) or field(3217, "u2")) / 1e6,
         text_headers=field(3505, "i2"),
-        extra_trace_headers=field(3507, "u4", since=2),
+        # Revision 2.1 gives the last two of these four bytes to another field.
+        extra_trace_headers=field(3507, "u2" if min(data[3500:3502]) else "u4", since=2),
         traces=field(3513, "u8", since=2),
         first_trace=field(3521, "u8", since=2),
         trailers=max(field(3529, "i4", since=2), 0),

@@ -66,7 +66,10 @@ def read_touchstone(
         ports = count_ports(parts, path, ports)
         tidy = io.StringIO(tidy_text(parts, ports))
         tidy.name = "tidy.ts"
-        parsed = Touchstone(tidy)
+        try:
+            parsed = Touchstone(tidy)
+        except ValueError:  # all else has been checked
+            raise ValueError("the reference or port impedances are malformed.") from None
         frequency, s, z0 = parsed.f, parsed.s, np.asarray(parsed.z0, complex)
         if z0.shape != s.shape[:2] or not np.all(np.isfinite(z0) & (z0.real >= 0) & (z0 != 0)):
             raise ValueError("the reference impedance must be positive, and given for every port.")

@@ -108,6 +108,7 @@ SAME = {
     "no interval in file header": segy(binary={3217: 0}),
     "extended text": segy(binary={3505: 2}, text=b"@" * 6400),
     "open-ended text": segy(binary={3505: -1}, text="((SEG: EndText))".ljust(3200).encode("cp037")),
+    "revision 2.1": segy(binary={3501: 0x0201, 3509: 1}),
     "rubbish count of text": segy(binary={3505: 16448}),
     "revision 2": segy(
         binary={**REVISION_2, 3217: 0, 3221: 0, 3269: ("I", 10), 3273: ("d", 2e3), 3529: ("i", 1)},

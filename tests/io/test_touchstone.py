@@ -113,6 +113,7 @@ DAMAGED = {
     "unknown word 'thz'": CLEAN.replace("GHz", "THz"),
     "must be positive": CLEAN.replace("R 50", "R 0"),
     "line 2 has the frequency -1": OPTIONS + "-" + FIRST,
+    "impedances are malformed": CLEAN + "! Port Impedance 50 0 50\n",
     "second sweep": CLEAN + CLEAN,
     "declares 3 frequencies but holds 1": VERSION_2 + "[Number of Frequencies] 3\n" + FIRST,
     "from 1 to 1000": VERSION_2.replace("] 2\n", "] 99999999\n") + FIRST,
