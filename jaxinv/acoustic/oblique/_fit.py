@@ -182,7 +182,7 @@ def _search(
     """Run the stages in turn. The last takes no step, and only measures the covariance."""
     dtype, interfaces = survey.dt.dtype, len(survey.start.thickness)
     time = jnp.arange(survey.traces.shape[-1], dtype=dtype)[None]
-    tight = 1e-9 if dtype == jnp.float64 else 1e-3
+    tight = 1e-8 if dtype == jnp.float64 else 1e-3
     # Each row: the share of the layers in the window, smoothing, tolerance and share of the steps.
     rows = [(share / windows, 1, 1e-2, 0.2) for share in range(1, windows + 1)]
     rows += [(np.inf, 0.4, 1e-2, 0.3)] * (windows > 0)

@@ -139,14 +139,16 @@ def invert_checked(
     apart = separable(sine)
     reached = until_first_false(profile.used.sum(axis=0) >= 2)
     stop = jnp.argmin(reached)
+    broken = profile.broken[:, stop]
     status = first_failure(
         (~physical, Status.NOT_PHYSICAL),
         (~jnp.isfinite(traces).all(), Status.NON_FINITE),
         (~apart, Status.INSEPARABLE),
         (reached[-1], Status.OK),
         (profile.turned[:, stop].any(), Status.TURNING_POINT),
-        (profile.broken[:, stop].any(), Status.BREAKDOWN),
-        otherwise=Status.RECORD_TOO_SHORT.value,
+        (~broken.any(), Status.RECORD_TOO_SHORT),
+        (marching, Status.BREAKDOWN),
+        otherwise=jnp.where(broken, stripped.status, Status.OK.value).max(),
     )
     known = physical & apart & reached & profile.physical
     # Where nothing is known, the value is in doubt by as much as itself.

@@ -58,7 +58,7 @@ def mass_depth(
     # A value is also in doubt by as much as the profile changes within the error of its depth.
     reach = jnp.hypot(drift, 1.5 * blur * thickness)[cell]
     nearby = _between(logs, *_locate(centres, jnp.stack([depths - reach, depths + reach])))
-    errors = jnp.sqrt(variances[:, cell] + jnp.mean((nearby - values[:, None]) ** 2, axis=1))
+    errors = jnp.sqrt(variances[:, cell] + jnp.sum((nearby - values[:, None]) ** 2, axis=1))
     # The first layer holds the source, so it keeps the known values and owns up to the difference.
     errors = errors.at[:, 0].set(jnp.hypot(errors[:, 0], values[:, 0]))
     values = values.at[:, 0].set(0)

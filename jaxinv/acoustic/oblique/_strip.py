@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxinv.acoustic.oblique._smoothing import blur, box_sum, pulse_width
 from jaxinv.core import lattice
@@ -19,6 +19,7 @@ class Stripped(NamedTuple):
     log_impedance: Float[Array, "slowness time"]  # relative to the top, just after each sample
     variance: Float[Array, "slowness time"]
     valid: Bool[Array, "slowness time"]
+    status: Int[Array, "slowness"]  # of the lattice: why `valid` ends, unless through noise
     width: Float[Array, ""]  # of the low-pass filter, in samples
 
 
@@ -29,7 +30,7 @@ def strip(
     free_surface: bool,
     threshold: bool,
 ) -> Stripped:
-    result = lattice.strip(traces, free_surface=free_surface)
+    result = lattice.strip(traces, free_surface=free_surface, noise=noise)
     reflection = result.value
     steps = jnp.log((1 + reflection) / (1 - reflection))
     level = jnp.zeros_like(traces[:, 0]) if noise is None else noise
@@ -38,31 +39,25 @@ def strip(
     # Rounding, and the part of a shallow reflection that the filter moved before time zero.
     floor = 100 * jnp.finfo(traces.dtype).eps + 1e-6
     variance = jnp.broadcast_to(floor**2 + (width * steps[:, :1]) ** 2, steps.shape)
-    if noise is None:
-        return Stripped(jnp.cumsum(steps, axis=-1), variance, result.valid, width)
-
-    # Stripping divides by the two-way transmission: ∏(1 − r²) for the sharp part of the wave, and
-    # that of the net contrast for the slow part, which is what a running sum keeps.
-    logs, sharp = jnp.cumsum(jnp.stack([steps, -jnp.log1p(-(reflection**2))]), axis=-1)
-    slow = logs if free_surface else 2 * jnp.logaddexp(logs / 2, -logs / 2) - jnp.log(4)
-    each = (2 * noise[:, None] * jnp.exp(jnp.minimum(sharp + slow, 10))) ** 2
-    walk = jnp.cumsum(each, axis=-1)
-    if threshold:
-        quiet = _is_quiet(*jax.lax.stop_gradient((steps, each, width)))
+    logs = jnp.cumsum(steps, axis=-1)
+    if result.std is not None:
+        variance += jnp.minimum(jnp.nan_to_num(result.stats["cumulative_std"]), 1e3) ** 2
+    if result.std is not None and threshold:
+        quiet = _is_quiet(*jax.lax.stop_gradient((steps, 2 * result.std, width)))
         dropped = jnp.cumsum(jnp.where(quiet, steps, 0), axis=-1)
         # A gentle gradient is quiet everywhere, so drop no more than noise can have added up to.
-        bound = 2 * jnp.sqrt(walk + floor**2)
-        logs = logs - jnp.clip(dropped, -bound, bound)
-    return Stripped(logs, variance + walk, result.valid, width)
+        bound = 2 * jnp.sqrt(variance)
+        logs -= jnp.clip(dropped, -bound, bound)
+    return Stripped(logs, variance, result.valid, result.status, width)
 
 
-def _is_quiet(steps: Array, variance: Array, width: Array) -> Bool[Array, "slowness time"]:
+def _is_quiet(steps: Array, std: Array, width: Array) -> Bool[Array, "slowness time"]:
     """The stretches in which no reflection stands above the noise.
 
     A low-passed reflection spans several samples, so it is detected by its sum and kept whole.
     """
     reach = jnp.round(1.2 * width).astype(int)
-    loud = box_sum(steps, reach) ** 2 > _SIGNIFICANCE**2 * (2 * reach + 1) * variance
+    loud = box_sum(steps, reach) ** 2 > (2 * reach + 1) * (_SIGNIFICANCE * std) ** 2
     return box_sum(loud.astype(jnp.int32), jnp.ceil(1.5 * width).astype(int)) == 0
 
 
