@@ -119,20 +119,22 @@ def _search(cost: Any, start: Any, tolerance: Array, max_steps: Any, optimiser: 
     eps = float(jnp.finfo(origin.dtype).eps)
 
     def split(leaf: Array) -> Array:
-        return jnp.stack([leaf.real, leaf.imag], axis=-1) if jnp.iscomplexobj(leaf) else leaf
+        real = jnp.stack([leaf.real, leaf.imag], axis=-1) if jnp.iscomplexobj(leaf) else leaf
+        return real.astype(float)  # optax's line searches promote to the default float anyway
 
     def as_vector(tree: Any) -> Vector:
         def join(leaf: Array, like: Array) -> Array:
             return jnp.moveaxis(leaf, -1, 0) if jnp.iscomplexobj(like) else leaf
 
-        return _flat.flatten(jax.tree.map(join, tree, start))
+        return _flat.flatten(jax.tree.map(join, tree, start)).astype(origin.dtype)
 
     def advance(state: _State) -> _State:
         def objective(unit: Array, tree: Any) -> Array:
-            return cost(as_vector(tree)) / unit
+            return cost(as_vector(tree)).astype(float) / unit
 
         value, gradient = _evaluate(partial(objective, state.unit), state.trial, state.memory)
-        point = _Point(as_vector(state.trial), value * state.unit, as_vector(gradient) * state.unit)
+        unscaled = (value * state.unit).astype(origin.dtype)
+        point = _Point(as_vector(state.trial), unscaled, as_vector(gradient) * state.unit)
         slope = jnp.linalg.norm(point.gradient)
         finite = jnp.isfinite(point.cost + slope + jnp.sum(point.x))
         first = state.steps < 0

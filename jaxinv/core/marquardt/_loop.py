@@ -182,7 +182,8 @@ def _first_radius(options: Options, point: Point, scaling: Vector) -> Array | fl
     if options.method == "cg":
         return jnp.inf
     felt = jnp.where(point.columns > 0, scaling * point.x, 0)
-    return 0.3 * nonzero(jnp.maximum(jnp.linalg.norm(felt), jnp.sqrt(point.cost)))
+    # A bolder first step more often leaves the start's basin.
+    return 0.2 * nonzero(jnp.maximum(jnp.linalg.norm(felt), jnp.sqrt(point.cost)))
 
 
 def _next_radius(options: Options, state: State, ratio: Array) -> Array:
