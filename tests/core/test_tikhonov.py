@@ -74,7 +74,7 @@ def test_rules_match_their_definitions(rule):
 
 
 @pytest.mark.parametrize(
-    "rule", ["discrepancy", *(pytest.param(r, marks=pytest.mark.slow) for r in ("gcv", "lcurve"))]
+    "rule", ["gcv", *(pytest.param(r, marks=pytest.mark.slow) for r in ("discrepancy", "lcurve"))]
 )
 def test_rules_for_a_function_match_their_definitions(rule):
     matrix, data = BLUR[::2], DATA[::2]  # few enough rows for an exact trace

@@ -42,7 +42,10 @@ def choose(
         if rule == "discrepancy":
             going &= ~(better & (value <= 0))
         else:
-            going &= jnp.isinf(walk.score) | (best - walk.place < family.patience * jnp.log(10.0))
+            # Scores are flat in the upper part of the span, and only a corner is worth keeping.
+            since = jnp.minimum(best, lowest + 2 * (highest - lowest) / 3) - walk.place
+            found = walk.score < (0 if rule == "lcurve" else jnp.inf)
+            going &= ~found | (since < family.patience * jnp.log(10.0))
         return _Walk(walk.place - stride, best, jnp.where(better, value, walk.score), going)
 
     first = _Walk(highest, highest, jnp.full_like(highest, jnp.inf), jnp.bool_(True))

@@ -32,7 +32,7 @@ def family(
         return Solution(x, data - operator(x), converged, {"steps": jnp.maximum(steps, 0)})
 
     def spare(alpha: Array) -> Array:
-        residuals = jax.vmap(lambda probe: solve(alpha, probe, None).residual)(probes)
+        residuals = jax.vmap(lambda probe: solve(alpha, probe, None).residual)(jnp.asarray(probes))
         return jnp.sum(probes * residuals) / len(probes)
 
     def span() -> tuple[Array, Array]:
