@@ -65,6 +65,18 @@ def _in_chunks(
     return jax.lax.fori_loop(0, steps, step, empty)
 
 
+def _lowering(apply: Callable[..., Sequence[Array]]) -> Any:
+    def on_each_device(*arrays: Array, **params: Any) -> Sequence[Array]:
+        local = functools.partial(apply, **params)
+        sharding = jax.typeof(arrays[0]).sharding
+        if sharding.spec[0] is None:
+            return local(*arrays)
+        rows = jax.P(sharding.spec[0])  # an explicit mesh says how the rows are spread
+        return jax.shard_map(local, mesh=sharding.mesh, in_specs=rows, out_specs=rows)(*arrays)
+
+    return mlir.lower_fun(on_each_device)
+
+
 def _abstract(*arrays: Any, shapes: Shapes, **_: Any) -> list[Any]:
     first = arrays[0]
     spec = first.sharding.spec[:1]
@@ -114,7 +126,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> An
 
 def _transpose(
     cotangents: Sequence[Any], *arrays: Any, function: RowFunction, transpose: Any, **params: Any
-) -> list[Array | None]:
+) -> list[Any]:
     pull, count = transpose
     linear = arrays[count:]
     params["shapes"] = tuple(getattr(a, "aval", a).shape[1:] for a in linear)
@@ -135,5 +147,5 @@ batching.primitive_batchers[_rows_p] = _batch
 ad.primitive_jvps[_rows_p] = _jvp
 ad.primitive_transposes[_rows_p] = _transpose
 # Chunks are sized for a CPU's cache; an accelerator wants every row at once.
-mlir.register_lowering(_rows_p, mlir.lower_fun(_in_chunks), platform="cpu")
-mlir.register_lowering(_rows_p, mlir.lower_fun(_all_at_once))
+mlir.register_lowering(_rows_p, _lowering(_in_chunks), platform="cpu")
+mlir.register_lowering(_rows_p, _lowering(_all_at_once))

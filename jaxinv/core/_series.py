@@ -24,11 +24,17 @@ def resize(series: Float[Array, "*batch n"], length: int) -> Float[Array, "*batc
     return jax.lax.pad(series, np.zeros((), series.dtype), edges)
 
 
+def fft(values: Complex[Array, "*batch n"], inverse: bool = False) -> Complex[Array, "*batch n"]:
+    # Gathering an inner axis from several CPU devices gives a layout that XLA's FFT refuses.
+    rows = values.reshape(-1, values.shape[-1])
+    return (jnp.fft.ifft if inverse else jnp.fft.fft)(rows).reshape(values.shape)
+
+
 def to_spectrum(
     series: Float[Array, "*batch n"], points: int, radius: float = 1.0
 ) -> Complex[Array, "*batch points"]:
     """The values of a series of at most 2·`points` terms, on a circle of that radius."""
-    return jnp.fft.fft(fold(series, points, radius))
+    return fft(fold(series, points, radius))
 
 
 def fold(
@@ -47,7 +53,7 @@ def to_series(
     spectrum: Complex[Array, "*batch points"], length: int, radius: float = 1.0
 ) -> Float[Array, "*batch length"]:
     """The first `length` coefficients: the inverse of `to_spectrum`."""
-    return unfold(jnp.fft.ifft(spectrum), length, radius)
+    return unfold(fft(spectrum, inverse=True), length, radius)
 
 
 def unfold(

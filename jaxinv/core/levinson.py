@@ -81,7 +81,7 @@ def _recursion(lags: Float[Array, "n"], right: Float[Array, "n"]) -> _Orders:
     unit, power = jnp.zeros_like(lags).at[0].set(1), jnp.where(known[0], lags[0], 1)
     start = (unit, unit, unit * power, unit * right[0] / power, power, known[0])
     end, by_order = jax.lax.scan(raise_order, start, (lags[1:], right[1:], known[1:]))
-    firsts = (1, power, known[0])
+    firsts = (unit[0], power, known[0])
     return _Orders(
         end[0],
         end[3],

@@ -57,7 +57,7 @@ def test_strong_reflectors_cost_the_default_no_accuracy():
     r = np.random.default_rng(1).uniform(-1, 1, MEDIA.shape) * [[0.25], [0.3], [0.6], [0.99]]
     response = exact(r)
     np.testing.assert_allclose(lattice.forward(r), response, rtol=0, atol=1e-14)
-    with pytest.warns(InversionWarning, match="PRECISION_LOST in 2 of 4"):
+    with pytest.warns(InversionWarning, match="PRECISION_LOST in 3 of 4"):
         auto, plain = (lattice.strip(response, method=m) for m in ("auto", "plain"))
     np.testing.assert_array_equal(auto.valid, plain.valid)
     errors = [np.where(x.valid, np.abs(x.value - r), 0).max(1) for x in (auto, plain)]

@@ -94,7 +94,7 @@ def _strip_blocks(
     blocks, total = levels[0], waves.shape[-1]
     length, points = total // blocks, total // 2
     folded = _series.fold(waves, points)
-    top = jnp.fft.fft(folded)
+    top = _series.fft(folded)
     block_delay = _series.delay(length, points, top.dtype)
     is_down = np.array([True, False])[:, None, None]
 
@@ -111,7 +111,8 @@ def _strip_blocks(
         a, b = (jnp.where(is_down, x.conj(), x) for x in (above[:1], above[1:]))
         below = (a * top - b * top[::-1]) * jnp.where(is_down, 1, delay.conj()[None, None])
         # No waves are needed below the last block, so its inverse FFT returns the polynomials.
-        return (jnp.fft.ifft(jnp.where(last, above, below)), above, delay, limit), r
+        folded = _series.fft(jnp.where(last, above, below), inverse=True)
+        return (folded, above, delay, limit), r
 
     start = (folded, jnp.zeros_like(top) + is_down, jnp.ones_like(block_delay), limit)
     (folded, above, _, limit), r = lax.scan(strip_block, start, np.arange(blocks) == blocks - 1)

@@ -101,8 +101,8 @@ def _strip_jvp(free_surface: bool, primals: Any, tangents: Any) -> Any:
         live = (r != _plain.BROKEN) & (redone[:, None] == 0)
 
         def pull_back(cotangent: Rows) -> Rows:
-            masked = (jnp.where(live, x, 0) for x in (response, r, cotangent))
-            return jnp.where(live, _fast.pull_back(*masked, free_surface), 0)  # type: ignore[call-arg]
+            data, kept, weights = (jnp.where(live, x, 0) for x in (response, r, cotangent))
+            return jnp.where(live, _fast.pull_back(data, kept, weights, free_surface), 0)
 
         if transposed:
             fast = pull_back(vector)
