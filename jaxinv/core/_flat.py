@@ -83,6 +83,7 @@ def spread(name: str, values: Any, like: Any, missing: float) -> Vector:
     def is_leaf(node: Any) -> bool:
         return node is None or (_is_numbers(node) and not isinstance(like, list))
 
+    structure: Any
     leaves, structure = jax.tree.flatten(values, is_leaf=is_leaf)
     if isinstance(like, jax.Array) and isinstance(values, tuple | list):
         leaves, structure = [values], jax.tree.structure(like)

@@ -92,7 +92,8 @@ def _queue(loop: Loop, inputs_of: Callable[[Array], Any], count: int) -> Any:
 
     def unpack(row: Array) -> Any:
         parts = zip(jax.lax.split(row, sizes), shapes, strict=True)
-        return structure.unflatten(part.astype(to.dtype).reshape(to.shape) for part, to in parts)
+        leaves = [part.astype(to.dtype).reshape(to.shape) for part, to in parts]
+        return jax.tree.unflatten(structure, leaves)
 
     def one_lane(element: Array, row: Array, vacant: Array) -> tuple[Array, Array]:
         inputs = inputs_of(jnp.minimum(element, count - 1))
@@ -106,7 +107,7 @@ def _queue(loop: Loop, inputs_of: Callable[[Array], Any], count: int) -> Any:
         following = elements.max() + jnp.cumsum(vacant, dtype=elements.dtype)
         return jnp.where(vacant, following, elements), rows, vacant, ends
 
-    first = (
+    first: tuple[Array, ...] = (
         jnp.arange(LANES, dtype=jnp.int32),
         jnp.zeros((LANES, sum(sizes)), dtype),
         jnp.ones(LANES, bool),

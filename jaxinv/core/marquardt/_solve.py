@@ -203,7 +203,7 @@ def _on_vectors(functions: Problem, like: Any, args: Any) -> Problem:
     x = _flat.flatten(like)
     if not jax.eval_shape(problem.residual, x).size:
         raise ValueError("residual returns no numbers.")
-    if constraints and not jax.eval_shape(problem.constraints, x).size:
+    if problem.constraints is not None and not jax.eval_shape(problem.constraints, x).size:
         return problem._replace(constraints=None)
     return problem
 

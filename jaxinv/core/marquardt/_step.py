@@ -43,7 +43,7 @@ class _Pass(NamedTuple):
     pinned: Bool[Array, " n"]
     counted: Array
     again: Array
-    count: Array
+    passes: Array
 
 
 def propose(
@@ -117,12 +117,12 @@ def _within_limits(model: _Model, point: Point, options: Options, counted: Array
             pinned=last.pinned | crossed,
             counted=counted,
             again=crossed.any() | (counted != last.counted).any(),
-            count=last.count + 1,
+            passes=last.passes + 1,
         )
 
     zero, pinned = jnp.zeros_like(point.cost), blocked(point, options)
     first = _Pass(point.x, zero, zero, pinned, counted, jnp.bool_(True), jnp.int32(0))
-    return jax.lax.while_loop(lambda last: last.again & (last.count < _PASSES), solve_again, first)
+    return jax.lax.while_loop(lambda last: last.again & (last.passes < _PASSES), solve_again, first)
 
 
 def _dense(

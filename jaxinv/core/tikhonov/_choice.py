@@ -1,7 +1,7 @@
 """The choice of α: walk down a grid in log α, then refine by Newton's method in a bracket."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -104,7 +104,7 @@ def _refine(
     """The zero of `_condition`, and whether there is one: the best α may be an end of the grid."""
     eps = float(jnp.finfo(place.dtype).eps)
 
-    def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def newton(state: Any) -> Any:
         place, below, above, _, steps = state
         value, slope = _condition(score, rule, place)
         below, above = jnp.where(value < 0, place, below), jnp.where(value < 0, above, place)
