@@ -1,0 +1,135 @@
+"""Impedance from one reflection, by lossless layer stripping."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Complex, Float
+
+from jaxinv.core import _checks, lattice
+from jaxinv.core._failure import first_failure, report, until_first_false
+from jaxinv.core.result import Result, Status
+from jaxinv.electric.line._forward import checked_ports
+from jaxinv.electric.line._medium import Medium
+from jaxinv.electric.line._pulse import Sampling, checked_sweep, plan, pulse_response, screened
+
+_DRAWS = 32  # noisy copies of the sweep behind `std`
+_LARGEST_ERROR = 0.1  # of a valid impedance, relative
+
+
+def invert(
+    s11: ArrayLike,
+    frequency: ArrayLike,
+    *,
+    z0: ArrayLike = 50.0,
+    window: str = "hamming",
+    oversample: int = 4,
+    samples: int | None = None,
+    noise: ArrayLike | None = None,
+    contrast: ArrayLike = 30.0,
+    multiples: bool = True,
+) -> Result[Medium]:
+    """Impedance against two-way time, from the reflection at one port.
+
+    The sweep is continued to DC, windowed and transformed. The lattice strips the response from
+    before time zero, because the window spreads a connector's echo to both sides of it. Then
+
+        Z[k] = z0 ∏ (1 + r[j]) / (1 − r[j]),  j ≤ k,    dt = 1 / (2 · oversample · f_max).
+
+    Loss is ignored, so far sections come out with too little contrast; `fit` models it.
+
+    Args:
+        s11: The complex reflection, `[frequency]`.
+        frequency: In Hz, increasing. The steps need not be equal, and DC may be missing.
+        z0: The real reference impedance of the port.
+        window: "none", "hamming", "hann" or "blackman": from sharpest to least ringing.
+        oversample: Samples in each 1 / (2 f_max). More draw a smoother curve, not a sharper one.
+        samples: How many to return. By default, three quarters of the time 1/Δf.
+        noise: The standard deviation of the real and of the imaginary part of `s11`. It gives
+            `std`, from 32 noisy copies, and clears `valid` where that exceeds 10%.
+        contrast: The line counts as open above `contrast · z0`, and as shorted below
+            `z0 / contrast`. From there on the impedance is held and `valid` is false.
+        multiples: False reads the step response s as z0 (1 + s) / (1 − s), as an instrument does.
+
+    Returns:
+        A `Medium` with one section a sample; see its `time` and `distance`. In `stats`,
+        `termination` is 1 for an open, −1 for a short and otherwise 0; `dc_error` is the standard
+        error of S11 at DC; `precursor` is the swing of the step response before time zero.
+        The status is `UNDETERMINED` if the sweep starts too high for this line, and
+        `RECORD_TOO_SHORT` if echoes wrap round to negative times because its step is too coarse.
+    """
+    s11, frequency = checked_sweep("s11", s11, frequency, ())
+    sampling = plan(frequency, window, oversample, samples)
+    port = checked_ports(z0, 1, frequency.dtype)[0]
+    contrast = _checks.as_real("contrast", contrast, frequency.dtype, ndim=0)
+    _checks.require("contrast", contrast, lambda c: c > 1, "greater than 1")
+    if noise is not None:
+        noise = _checks.as_real("noise", noise, frequency.dtype, ndim=0)
+        _checks.non_negative("noise", noise)
+    method = "auto" if multiples else None
+    return report(strip_sweep(s11, frequency, port, noise, contrast, sampling, method))
+
+
+@jax.jit(static_argnames=["sampling", "method"])
+def strip_sweep(
+    s11: Complex[Array, "f"],
+    frequency: Float[Array, "f"],
+    z0: Float[Array, ""],
+    noise: Float[Array, ""] | None,
+    contrast: Float[Array, ""],
+    sampling: Sampling,
+    method: str | None,
+) -> Result[Medium]:
+    """`invert`, with the lattice's `method`, or None to ignore multiples."""
+    s11, frequency, z0, failures = screened(s11, frequency, jnp.where(contrast > 1, z0, 0))
+    spectra, limit = s11[None], jnp.log(jnp.where(contrast > 1, contrast, 2))
+    if noise is not None:
+        draws = jax.random.normal(jax.random.key(0), (_DRAWS, len(s11)), s11.dtype)
+        spectra = jnp.concatenate([spectra, spectra + 2**0.5 * noise * draws])
+    pulse = pulse_response(spectra, frequency, sampling)
+
+    levels, stripped, cause = _log_impedance(pulse.response, method)
+    level, stripped = levels[0, sampling.lead :], stripped[0, sampling.lead :]
+    on_line = until_first_false(jnp.abs(level) < limit)
+    termination = jnp.where(on_line[-1], 0, jnp.sign(level[jnp.argmin(on_line)]))
+    impedance = z0 * jnp.exp(
+        jnp.where(on_line, level, jnp.where(on_line[-1], 0, termination * limit))
+    )
+
+    failures += pulse.failures
+    usable = first_failure(*failures) == Status.OK.value
+    valid = usable & on_line & stripped & pulse.unaliased
+    medium = Medium(
+        jnp.full_like(impedance, pulse.dt / 2), impedance, *jnp.zeros(5, z0.dtype), frequency[-1]
+    )
+    std = None
+    if noise is not None:
+        scatter = jnp.mean((levels[1:, sampling.lead :] - level[None]) ** 2, axis=0)
+        error = jax.lax.stop_gradient(jnp.sqrt(scatter))
+        valid &= until_first_false(error < _LARGEST_ERROR)
+        spread = error * jax.lax.stop_gradient(impedance)
+        std = jax.tree.map(jnp.zeros_like, medium).replace(impedance=spread)
+    stats = {
+        "termination": termination.astype(jnp.int32),
+        "dc_error": pulse.dc_error,
+        "precursor": pulse.precursor[0],
+    }
+    # Stripping is bound to break down behind an open or a short, and that is no failure.
+    cause = jnp.where(jnp.any(on_line & ~stripped & pulse.unaliased), cause, Status.OK.value)
+    status = first_failure(*failures, otherwise=cause)
+    return Result(medium, status, valid, std, stats)
+
+
+def _log_impedance(
+    response: Float[Array, "traces n"], method: str | None
+) -> tuple[Array, Array, Array]:
+    """ln(Z/z0) after each sample, whether stripping got that far, and the first trace's status."""
+    if method is not None:
+        stripped = lattice.strip(response, method=method)
+        return (
+            2 * jnp.cumsum(jnp.arctanh(stripped.value), axis=1),
+            stripped.valid,
+            stripped.status[0],
+        )
+    largest = 1 - jnp.finfo(response.dtype).eps
+    step = jnp.clip(jnp.cumsum(response, axis=1), -largest, largest)
+    return 2 * jnp.arctanh(step), jnp.ones(response.shape, bool), jnp.int32(Status.OK.value)

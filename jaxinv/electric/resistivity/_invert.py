@@ -1,0 +1,172 @@
+"""Resistivity against depth by the method of images and layer stripping (Yagle 1985, 7.5)."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxinv.core import _checks, lattice, schur, tikhonov
+from jaxinv.core._failure import first_failure, report
+from jaxinv.core.result import Result, Status
+from jaxinv.electric.resistivity._forward import measure, symmetric_pairs
+from jaxinv.electric.resistivity._medium import Medium
+from jaxinv.electric.resistivity._sounding import Readings, checked_readings, screened
+
+_BANDS = 64  # of the images' spectrum, at equal steps of ln κ
+_PATH, _PER_DECADE = 46, 5  # falling values of α, with one Gauss-Newton step at each
+_LARGEST_CHANGE = 0.4  # of a valid ln resistivity, when α changes tenfold
+
+
+def invert(
+    apparent: ArrayLike,
+    ab2: ArrayLike,
+    mn2: ArrayLike,
+    *,
+    noise: ArrayLike = 0.03,
+    dz: ArrayLike | None = None,
+    layers: int = 512,
+    alpha: ArrayLike | None = None,
+    method: str = "lattice",
+) -> Result[Medium]:
+    """A smooth profile, directly: find the image sources, then strip them as if they were echoes.
+
+    The potential of a surface source is that of the source and of images q(ζ) at depths ζ,
+
+        V(r) = (I ρ₁ / 2π) (1/r + 2 ∫ q(ζ) dζ / √(r² + ζ²)).
+
+    The images are the response of the layers under an insulating surface, with ζ = 2z in the
+    place of two-way time. They belong to some medium exactly when their spectrum
+    ρ₁ (1 + 2 ∫ q cos κζ dζ) is positive, so Tikhonov's method is iterated on its logarithm.
+
+    That step is an inverse Laplace transform. It blurs each interface over about its own depth,
+    and nothing below a third of the largest `ab2` is valid. Use `fit` for sharp layers.
+
+    Args:
+        apparent: The apparent resistivities, `[readings]`.
+        ab2: As for `forward`.
+        mn2: As for `forward`.
+        noise: The relative error, one number or one for each reading.
+        dz: The thickness of each layer. By default they reach half the largest `ab2`.
+        layers: How many, counting the half-space.
+        alpha: The weight of the spectrum's roughness. None takes the largest that fits to the
+            noise, or nearly as well as any does.
+        method: "lattice" strips the images. "pekeris" strips their Laplace transform R(λ), by
+            R ← exp(2λ dz) (R − k) / (1 − kR). The two agree to rounding.
+
+    Returns:
+        The medium. It is not `valid` where a tenfold change of `alpha` moves it by half.
+            `stats` has `alpha`, `misfit` (the rms of ln(images' field / apparent)) and
+            `images` (q at ζ = 2·dz, 4·dz, …).
+    """
+    readings = checked_readings(apparent, ab2, mn2, noise)
+    _checks.one_of("method", method, ("lattice", "pekeris"))
+    layers = _checks.count("layers", layers, least=2)
+    numbers = {"dz": dz, "alpha": alpha}
+    for name, value in numbers.items():
+        if value is not None:
+            numbers[name] = _checks.as_real(name, value, readings.ab2.dtype, ndim=0)
+            _checks.positive(name, value)
+    return report(_invert(readings, layers=layers, method=method, **numbers))
+
+
+@jax.jit(static_argnames=["layers", "method"])
+def _invert(
+    readings: Readings, dz: Array | None, alpha: Array | None, layers: int, method: str
+) -> Result[Medium]:
+    readings, status = screened(readings)
+    dtype, reach = readings.ab2.dtype, readings.ab2.max()
+    given = [jnp.isfinite(x) & (x > 0) for x in (dz, alpha) if x is not None]
+    physical = jnp.array(given, bool).all()
+    dz, alpha = jax.tree.map(lambda x: jnp.where(physical, x, 1), (dz, alpha))
+    status = first_failure((~physical, Status.NOT_PHYSICAL), otherwise=status)
+    dz = reach / (2 * layers) if dz is None else dz
+
+    # The path ends a decade past a given α, for the comparison that decides `valid`.
+    last = 1e-6 * jnp.mean(readings.noise**-2) if alpha is None else alpha / 10
+    alphas = last * jnp.asarray(10.0 ** (np.arange(_PATH)[::-1] / _PER_DECADE), dtype)
+    edges = jnp.exp(
+        jnp.linspace(-jnp.log(30 * reach), jnp.log(10 / readings.ab2.min()), _BANDS - 1)
+    )
+    spectra, errors = _spectra(readings, edges, alphas)
+    chosen = jnp.asarray(_PATH - 1 - _PER_DECADE)
+    if alpha is None:
+        squares = jnp.mean((errors / readings.noise[None]) ** 2, axis=1)
+        chosen = jnp.argmax(squares <= jnp.maximum(1, 1.3 * squares.min()))
+    rows = jnp.clip(chosen + _PER_DECADE * jnp.array([0, -1, 1]), 0, _PATH - 1)
+
+    top, images = jax.vmap(lambda logs: _images(logs, edges, dz, layers))(spectra[rows])
+    stripped = _strip(images, method)
+    steps = jnp.concatenate([jnp.log(top)[:, None], 2 * jnp.arctanh(stripped.value)], axis=1)
+    logs = jnp.cumsum(steps, axis=1)
+    steady = jnp.abs(logs[1:] - logs[:1]).max(axis=0) < _LARGEST_CHANGE
+    seen = dz * jnp.arange(layers, dtype=dtype) <= reach / 3
+    valid = (status == Status.OK.value) & seen & steady & jnp.append(True, stripped.valid[0])
+    stats = {
+        "alpha": alphas[chosen],
+        "misfit": jnp.sqrt(jnp.mean(jax.lax.stop_gradient(errors[chosen]) ** 2)),
+        "images": images[0],
+    }
+    status = jnp.where(status == Status.OK.value, stripped.status[0], status)
+    medium = Medium(jnp.full(layers - 1, dz, dtype), jnp.exp(logs[0]))
+    return Result(medium, status, valid, None, stats)
+
+
+def _spectra(
+    readings: Readings, edges: Float[Array, "bands-1"], alphas: Float[Array, "alphas"]
+) -> tuple[Float[Array, "alphas bands"], Float[Array, "alphas readings"]]:
+    """For each α, ln of the images' spectrum in the bands between `edges`, and the errors."""
+    pairs = symmetric_pairs(readings.ab2, readings.mn2)
+
+    def below(edge: Array) -> Float[Array, "readings"]:
+        # A unit spectrum on 0 < κ < edge has this Laplace transform.
+        return measure(lambda wavenumber: jnp.arctan(edge / wavenumber) * 2 / jnp.pi, *pairs)
+
+    totals = jax.vmap(below, out_axes=1)(edges)
+    shares = jnp.maximum(jnp.diff(totals, prepend=0, append=1), 0)
+    identity = jnp.eye(_BANDS, dtype=edges.dtype)
+
+    def errors(logs: Array) -> Float[Array, "readings"]:
+        return jnp.log(shares @ jnp.exp(logs) / readings.apparent)
+
+    def relax(logs: Array, alpha: Array) -> tuple[Array, tuple[Array, Array]]:
+        slopes = jax.nn.softmax(jnp.log(shares + 1e-30) + logs[None]) / readings.noise[:, None]
+        data = slopes @ logs - errors(logs) / readings.noise
+        solved = tikhonov.solve(slopes, data, alpha=alpha, roughness=jnp.diff(identity, axis=0))
+        step = solved.value - logs
+        logs += step / jnp.maximum(1, jnp.abs(step).max())
+        return logs, (logs, errors(logs))
+
+    flat = jnp.full(_BANDS, jnp.log(readings.apparent).mean())
+    return jax.lax.scan(relax, flat, alphas)[1]
+
+
+def _images(
+    logs: Float[Array, "bands"], edges: Float[Array, "bands-1"], dz: Array, layers: int
+) -> tuple[Float[Array, ""], Float[Array, "layers-1"]]:
+    """ρ₁ and q at ζ = 2·dz, 4·dz, …, by a cosine transform of the spectrum."""
+    size = 32 * layers
+    # Average the bands over each cell of the grid, so that a narrow peak keeps its area.
+    edges = jnp.pad(edges * (2 * dz * size / jnp.pi), 1).at[-1].set(size)
+    edges, levels = jnp.minimum(edges, size), jnp.exp(logs)
+    area = jnp.append(0, jnp.cumsum(levels * jnp.diff(edges)))
+    spectrum = jnp.diff(jnp.interp(jnp.arange(size + 1, dtype=dz.dtype), edges, area))
+    spectrum = jnp.maximum(spectrum, levels.min())  # against rounding
+    correlation = jax.scipy.fft.dct(spectrum)[:layers] / (2 * size)
+    return correlation[0], correlation[1:] / correlation[0]
+
+
+def _strip(images: Float[Array, "3 n"], method: str) -> Result[Float[Array, "3 n"]]:
+    if method == "pekeris":
+        # R at z = exp(−2λ dz) on a circle, so that λ → ∞ is a mean and not an unstable limit.
+        count, eps = images.shape[1], float(jnp.finfo(images.dtype).eps)
+        radius = eps ** (0.25 / max(count, 8))
+        damping = jnp.asarray(radius ** np.arange(count), images.dtype)
+        kernel = jnp.fft.rfft(images * damping[None], 4 * max(count, 8))
+        reflection = kernel / (1 + kernel)
+        return schur.strip(reflection, samples=count, method="deconvolution", radius=radius)
+    # An insulating surface returns a wave unchanged, which is a free surface for −q.
+    stripped = lattice.strip(-images, free_surface=True, method="plain")
+    return dataclasses.replace(stripped, value=-stripped.value)
