@@ -105,12 +105,13 @@ def _refine(
     eps = float(jnp.finfo(place.dtype).eps)
 
     def newton(state: Any) -> Any:
-        place, below, above, _, steps = state
+        place, below, above, move, steps = state
         value, slope = _condition(score, rule, place)
         below, above = jnp.where(value < 0, place, below), jnp.where(value < 0, above, place)
         wanted = place - value / slope
         inside = (slope > 10 * eps / _SPACING**2) & (wanted >= below) & (wanted <= above)
-        move = jnp.where(inside, jnp.abs(wanted - place), jnp.inf)
+        # Keep the least move: once at the zero, rounding can throw a later one out of the bracket.
+        move = jnp.where(inside, jnp.minimum(move, jnp.abs(wanted - place)), move)
         return jnp.where(inside, wanted, (below + above) / 2), below, above, move, steps + 1
 
     place, _, _, move, _ = jax.lax.while_loop(
