@@ -4,6 +4,9 @@ from pathlib import Path
 import hypothesis
 import jax
 import pytest
+from click.testing import CliRunner
+
+from jaxinv.cli._app import app
 
 # Most tests spend their time compiling, and XLA's older code generator is twice as quick at it.
 # An unknown flag aborts XLA, so only a release that is known to have this one gets it.
@@ -43,3 +46,9 @@ def _optimise_heavy_tests(request):
     jax.config.update("jax_disable_most_optimizations", not heavy)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def jaxinv():
+    """Runs the command line in this process: `jaxinv("demo", "-o", path)`."""
+    return lambda *words: CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)

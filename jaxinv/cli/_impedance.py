@@ -15,9 +15,11 @@ from tqdm import tqdm
 from jaxinv import InversionWarning, Status
 from jaxinv.cli import _impedance_prior as priors
 from jaxinv.cli import _options
+from jaxinv.cli._distributed import distributed_options
 from jaxinv.cli._impedance_job import Job, Settings, window_samples
 from jaxinv.cli._options import INPUT_FILE, POSITIVE
 from jaxinv.cli._reader_options import las_options, segy_options
+from jaxinv.core.batching import _processes
 from jaxinv.io._segy import SegyReader
 from jaxinv.io._segy_output import PartialVolume, discard, float_file_header
 
@@ -50,6 +52,7 @@ _PLOTTED_TRACES = 800
 @click.option("--free-surface", is_flag=True, help="They hold those of the surface too.")
 @click.option("--chunk", type=click.IntRange(min=1), default=64, help="Traces fitted at a time.")
 @click.option("--restart", is_flag=True, help="Discard an unfinished run of this output.")
+@distributed_options
 @segy_options
 @las_options
 def command(
@@ -77,15 +80,19 @@ def command(
 
     with contextlib.ExitStack() as files:
         job = _open_job(files, path, settings, segy_keywords, las_keywords)
-        if restart:
-            discard(output)
         fingerprint = settings.fingerprint(path, segy_keywords | las_keywords)
-        volume = PartialVolume.resume(output, fingerprint) or PartialVolume.begin(
-            output, fingerprint, traces=job.source.count, chunk=chunk, estimates=job.estimate()
-        )
-        click.echo(job.prior.description)
-        click.echo(f"Wavelet {volume.estimates['origin']}.")
-        _fill(volume, job, volume.remaining())
+        if _processes.is_first():
+            if restart:
+                discard(output)
+            volume = PartialVolume.resume(output, fingerprint) or PartialVolume.begin(
+                output, fingerprint, traces=job.source.count, chunk=chunk, estimates=job.estimate()
+            )
+            click.echo(job.prior.description)
+            click.echo(f"Wavelet {volume.estimates['origin']}.")
+        _processes.wait_for_all()
+        _fill(output, fingerprint, job)
+        if not _processes.is_first():
+            return
         counts = volume.finish(float_file_header(job.source))
         _summarise(output, job, counts)
         if plot is not None:
@@ -114,31 +121,40 @@ def _open_job(
 ) -> Job:
     source = files.enter_context(SegyReader(path, **segy_keywords))
     window = window_samples(source, settings.window)
-    if settings.prior is None:
+    start = source.t0 + window.start * source.dt
+    if settings.free_surface and abs(start) > source.dt / 2:
+        raise ValueError(f"--free-surface needs traces that start at 0 s, not at {start:g} s.")
+    if (prior_path := settings.prior) is None:
         prior = priors.without_prior(window)
-    elif priors.is_well(settings.prior):
+    elif priors.is_well(prior_path):
         timing = settings.well_time, settings.prior_width
-        prior = priors.from_well(settings.prior, las_keywords, *timing, source, window)
+        prior = priors.from_well(prior_path, las_keywords, *timing, source, window)
         own_wavelet = settings.wavelet or settings.ricker or settings.phase is not None
         if source.count == 1 and not own_wavelet and not settings.well_trace:
             settings = dataclasses.replace(settings, well_trace=1)
     else:
         axis = {name: value for name, value in segy_keywords.items() if name in ("dt", "t0")}
-        volume = files.enter_context(SegyReader(settings.prior, **axis))
+        volume = files.enter_context(SegyReader(prior_path, **axis))
         prior = priors.from_segy(volume, source, window)
     return Job(source, prior, window, settings, restate=bool({"dt", "samples"} & {*segy_keywords}))
 
 
-def _fill(volume: PartialVolume, job: Job, chunks: list[int]) -> None:
-    """Compute and write `chunks`. Each depends only on the input and the stored estimates."""
+def _fill(output: Path, fingerprint: dict[str, Any], job: Job) -> None:
+    """Write this process's share of the missing chunks, each of which stands alone."""
+    volume = PartialVolume.resume(output, fingerprint)
+    if volume is None:
+        raise ValueError(f"the folder of {output} must be one that all processes share.")
+    chunks, first = volume.remaining(), _processes.is_first()
     done = volume.traces - sum(len(volume.span(index)) for index in chunks)
-    if done:
+    if done and first:
         click.echo(f"Resuming: {done:,} of {volume.traces:,} traces are already done.")
-    with tqdm(total=volume.traces, initial=done, unit="trace", leave=False, disable=None) as bar:
-        for index in chunks:
-            span = volume.span(index)
-            volume.write(index, *job.compute(span, volume.chunk, volume.estimates))
-            bar.update(len(span))
+    hidden = None if first else True
+    with tqdm(total=volume.traces, initial=done, unit="trace", leave=False, disable=hidden) as bar:
+        for turn, mine in _processes.rounds(chunks):
+            if mine is not None:
+                volume.write(mine, *job.compute(volume.span(mine), volume.chunk, volume.estimates))
+            _processes.wait_for_all()
+            bar.update(sum(len(volume.span(index)) for index in turn))
 
 
 def _summarise(output: Path, job: Job, counts: Counter[str]) -> None:

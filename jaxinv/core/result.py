@@ -136,7 +136,9 @@ def _describe_failures(status: Int[Array, "*batch"]) -> str:
 
 
 def _warn_if_failed(result: Result[Any]) -> None:
-    if isinstance(result.status, jax.core.Tracer) or not result.status.is_fully_addressable:
+    if isinstance(result.status, jax.core.Tracer):
+        return
+    if isinstance(result.status, jax.Array) and not result.status.is_fully_addressable:
         return
     if failures := _describe_failures(result.status):
         # Skip this frame, `report` and the public function, to point at the user's line.
