@@ -53,7 +53,7 @@ class Store:
             (a.shape, a.dtype) != (b.shape, b.dtype) for a, b in zip(leaves, wanted, strict=True)
         ):
             raise self.other_function()
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     def other_function(self) -> ValueError:
         return ValueError(

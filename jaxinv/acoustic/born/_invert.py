@@ -1,0 +1,184 @@
+"""The linear inverse of the Born model."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Complex, Float
+
+from jaxinv.acoustic.born._forward import Field, Frequencies, band, checked_frequency, wavenumber
+from jaxinv.core import _checks
+from jaxinv.core._failure import first_failure, report
+from jaxinv.core._layered import Record
+from jaxinv.core.result import Result, Status
+
+
+@dataclasses.dataclass(frozen=True)
+class Image(Record):
+    """What the Born inverse sees, at depths that take the top speed to hold throughout.
+
+    Attributes:
+        depth: Where it is sampled.
+        perturbation: α = v₀²/v² − 1, as far as the band allows.
+        reflectivity: −α′/4, scaled so that a lone interface peaks at its reflection coefficient.
+    """
+
+    depth: Float[Array, "depths"]
+    perturbation: Float[Array, "depths"]
+    reflectivity: Float[Array, "depths"]
+
+
+class Survey(NamedTuple):
+    """What is known besides the field."""
+
+    frequency: Frequencies
+    band: Frequencies
+    speed: Float[Array, ""]
+    damping: Float[Array, ""]
+
+    @property
+    def physical(self) -> Array:
+        ordered = (jnp.diff(self.frequency, prepend=0) > 0).all()
+        return ordered & (self.speed > 0) & (self.damping >= 0) & jnp.isfinite(self.speed)
+
+    @property
+    def reach(self) -> Array:
+        """The depth at which the image starts to repeat."""
+        return self.speed / (2 * jnp.diff(self.frequency).max())
+
+    def or_harmless(self) -> "Survey":
+        """This survey, or if it is not physical one that gives finite numbers."""
+        ones = jnp.ones_like(self.band)
+        harmless = Survey(jnp.cumsum(ones), ones, ones[0], 0 * ones[0])
+        return jax.tree.map(lambda own, other: jnp.where(self.physical, own, other), self, harmless)
+
+
+def invert(
+    field: ArrayLike,
+    frequency: ArrayLike,
+    depths: ArrayLike,
+    *,
+    top_speed: ArrayLike,
+    top_damping: ArrayLike = 0.0,
+    corners: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
+) -> Result[Image]:
+    """The perturbation and the reflectivity of the Born approximation.
+
+    Where only the speed varies, −4u is the transform of α along the complex wavenumber k₀(ω), so
+
+        α(x) = −(8/π) Re ∫ u (exp(2ik₀x) − 1) dk₀,
+
+    given that α(0) = 0. At high frequency this has the gain exp(+γ₀x/v₀), which undoes the damping
+    and raises the noise. The first step has height −4R₁. Later ones are too weak and appear at
+    their travel time multiplied by v₀; `fit` mends both. A band without low frequencies gives only
+    the edges of the steps.
+
+    Args:
+        field: The scattered field, as from `forward`.
+        frequency: In Hz, increasing. With steps of Δf, depths beyond v₀/2Δf are not `valid`.
+        depths: Where to sample the image.
+        top_speed: v₀.
+        top_damping: γ₀.
+        corners: Those of the `trapezoid` band that the field carries. Data that end abruptly ring,
+            so multiply them by one.
+        noise: The standard deviation of the real and of the imaginary parts of the field.
+    """
+    field, survey, noise = checked_data(field, frequency, top_speed, top_damping, corners, noise)
+    depths = _checks.as_real("depths", depths, survey.speed.dtype, ndim=1)
+    _checks.non_negative("depths", depths)
+    return report(_invert(field, survey, depths, noise))
+
+
+def checked_data(
+    field: ArrayLike,
+    frequency: ArrayLike,
+    top_speed: ArrayLike,
+    top_damping: ArrayLike,
+    corners: ArrayLike | None,
+    noise: ArrayLike | None,
+) -> tuple[Field, Survey, Array | None]:
+    field = _checks.as_inexact("field", field, ndim=1)
+    dtype = jnp.finfo(field.dtype).dtype
+    frequency = checked_frequency(frequency, dtype)
+    if frequency.shape != field.shape or len(field) < 4:
+        raise ValueError(
+            f"field and frequency need one length of at least 4, not {len(field)} and "
+            f"{len(frequency)}."
+        )
+    _checks.require("frequency", frequency, lambda f: np.diff(f, prepend=0) > 0, "increasing")
+    speed = _checks.as_real("top_speed", top_speed, dtype, ndim=0)
+    damping = _checks.as_real("top_damping", top_damping, dtype, ndim=0)
+    _checks.positive("top_speed", speed)
+    _checks.non_negative("top_damping", damping)
+    weights = band(frequency, corners)
+    if (known := _checks.concrete(weights)) is not None and not known.any():
+        raise ValueError("corners enclose none of the frequencies.")
+    if noise is not None:
+        noise = _checks.as_real("noise", noise, dtype, ndim=0)
+        _checks.non_negative("noise", noise)
+    survey = Survey(frequency, weights, speed, damping)
+    return field.astype(jnp.result_type(field, 1j)), survey, noise
+
+
+def kernels(survey: Survey) -> Callable[[Float[Array, ""]], Complex[Array, "2 frequencies"]]:
+    """For a depth, the weights that turn the field into the perturbation and the reflectivity."""
+    frequency = survey.frequency
+    k = wavenumber(frequency, survey.speed, survey.damping)
+    # The field is infinite at 0 Hz, so a sweep that starts one step above it is continued there.
+    from_zero = frequency[0] < 1.01 * (frequency[1] - frequency[0])
+    steps = _quadrature(k, jnp.where(from_zero, 0, k[0]))
+
+    def at(depth: Float[Array, ""]) -> Complex[Array, "2 frequencies"]:
+        wave = jnp.exp(2j * k * depth)
+        factors = [-8 / jnp.pi * (wave - 1), 2j * k * wave / (survey.band @ steps.real)]
+        return jnp.stack(factors) * steps[None]
+
+    return at
+
+
+def _quadrature(nodes: Field, start: Array) -> Field:
+    """Weights that integrate from `start` through `nodes`, by a cubic on each stretch.
+
+    Under damping k grows as √ω at first, and the trapezoidal rule would make α drift with depth.
+    """
+    begin = jnp.insert(nodes[:-1], 0, start)
+    stencil = np.clip(np.arange(len(nodes)) - 2, 0, len(nodes) - 4)[:, None] + np.arange(4)
+    near = nodes[stencil]
+    gauss = ((1 + np.array([-1, 1]) / 3**0.5) / 2).astype(nodes.dtype)
+    points = begin[None] + gauss[:, None] * (nodes - begin)[None]
+    basis = jnp.ones((2, *near.shape), nodes.dtype)
+    for turn in (1, 2, 3):
+        other = jnp.roll(near, turn, axis=1)[None]
+        basis *= (points[..., None] - other) / (near[None] - other)
+    return jnp.zeros_like(nodes).at[stencil].add(basis.mean(0) * (nodes - begin)[:, None])
+
+
+@jax.jit
+def _invert(field: Field, survey: Survey, depths: Array, noise: Array | None) -> Result[Image]:
+    finite = jnp.isfinite(field).all()
+    usable = finite & survey.physical
+    safe = survey.or_harmless()
+    field = jnp.where(usable, field, 0)
+    # Past this gain the image holds only rounding errors.
+    precise = depths * safe.damping < -0.75 * jnp.log(jnp.finfo(depths.dtype).eps) * safe.speed
+    inside = depths < safe.reach
+    weights_at = kernels(safe)
+
+    def at(depth: Array) -> tuple[Array, Array]:
+        weights = weights_at(depth)
+        return (weights @ field).real, jax.lax.stop_gradient(jnp.linalg.norm(weights, axis=1))
+
+    values, gains = jax.lax.map(at, jnp.where(precise, depths, 0), batch_size=1024)
+    status = first_failure(
+        (~survey.physical, Status.NOT_PHYSICAL),
+        (~finite, Status.NON_FINITE),
+        (~inside.all(), Status.RECORD_TOO_SHORT),
+        (~precise.all(), Status.PRECISION_LOST),
+    )
+    std = None if noise is None else Image(jnp.zeros_like(depths), *(noise * gains.T))
+    return Result(Image(depths, *values.T), status, usable & inside & precise, std)
