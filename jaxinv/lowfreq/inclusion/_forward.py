@@ -105,11 +105,11 @@ def _box_rule(box: Box, sensors: Float[Array, "sensors 2"], order: int) -> Rule:
 
 
 def _ball_rule(ball: Ball, order: int) -> Rule:
-    radius, radial = np.polynomial.legendre.leggauss(2 * ((order + 1) // 2))
-    cosine, polar = np.polynomial.legendre.leggauss(order)
-    azimuth = np.pi * (np.arange(order) + 0.5) / order
+    across, radial = np.polynomial.legendre.leggauss(2 * ((order + 1) // 2))
+    heights, polar = np.polynomial.legendre.leggauss(order)
+    turns = np.pi * (np.arange(order) + 0.5) / order
     # The radius runs across a whole diameter, so half a turn covers the ball.
-    radius, cosine, azimuth = np.meshgrid(radius, cosine, azimuth, indexing="ij")
+    radius, cosine, azimuth = np.meshgrid(across, heights, turns, indexing="ij")
     sine = np.sqrt(1 - cosine**2)
     direction = np.stack([sine * np.cos(azimuth), sine * np.sin(azimuth), cosine], axis=-1)
     shares = radius**2 * np.outer(radial, polar)[..., None]

@@ -54,22 +54,19 @@ def image(
     """
     data, survey = _kernel.checked_data(data, sources, receivers)
     region = checked_region(region, data.dtype)
-    rule, number = checked_alpha(alpha, data)
+    # The name of a rule is static, and a number is traced.
+    rule, number = "", None
+    if isinstance(alpha, str):
+        rule = alpha
+    else:
+        number = _checks.as_real("alpha", alpha, data.dtype, ndim=0)
+        _checks.positive("alpha", number)
     if noise is not None:
         noise = _checks.as_real("noise", noise, data.dtype, ndim=0)
         _checks.positive("noise", noise)
     return report(
         _image(data, survey, region, number, noise, max_steps, checked_cells(cells), rule)
     )
-
-
-def checked_alpha(alpha: ArrayLike | str, data: Array) -> tuple[str | None, Array | None]:
-    """The name of a rule, which is static, or else a number, which is traced."""
-    if isinstance(alpha, str):
-        return alpha, None
-    number = _checks.as_real("alpha", alpha, data.dtype, ndim=0)
-    _checks.positive("alpha", number)
-    return None, number
 
 
 def checked_cells(cells: int | Cells) -> Cells:
@@ -94,7 +91,7 @@ def _image(
     noise: Array | None,
     max_steps: Array,
     cells: Cells,
-    rule: str | None,
+    rule: str,
 ) -> Result[Voxels]:
     centres, volumes = cell_rule(region, cells)
     weights = jnp.ones_like(data)
@@ -103,7 +100,7 @@ def _image(
         size = jnp.sqrt(jnp.mean(finite**2) + jnp.finfo(data.dtype).tiny)
         weights, noise = size / jnp.maximum(jnp.abs(finite), 0.01 * size), noise * size
     solve = functools.partial(
-        tikhonov.solve, data=weights * data, alpha=alpha if rule is None else rule, noise=noise
+        tikhonov.solve, data=weights * data, alpha=rule if alpha is None else alpha, noise=noise
     )
     if len(data) * len(centres) <= _LARGEST_MATRIX:
         found = solve(_kernel.matrix(survey, centres) * jnp.outer(weights, volumes))

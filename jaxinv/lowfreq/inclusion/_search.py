@@ -1,6 +1,7 @@
 """The two-step procedure of Zou and Ramm (1991): shrink the region, then compare boxes."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -32,7 +33,7 @@ def search(
     cells: int | Cells = 8,
     alpha: ArrayLike = 1e-11,
     cut: ArrayLike = 0.15,
-    delta: ArrayLike = (0.1, 0.05, 0.02, 0.01),
+    delta: ArrayLike | Sequence[float] = (0.1, 0.05, 0.02, 0.01),
 ) -> Result[Box]:
     """A box of unit contrast, by the procedure of Zou and Ramm (1991). `find` is more accurate.
 
@@ -51,12 +52,13 @@ def search(
         region: A box that holds the body.
         cells: Their number along every axis, or along each.
         alpha: The weight of ‖v‖² in step 1.
-        cut: The contrast that a cell must exceed to stay.
+        cut: The contrast that a cell must exceed to stay. If none does, it is relative to the peak.
         delta: The values of δ, in order. Faces begin on multiples of the last.
 
     Returns:
         The box. `stats` has `support` (the box after step 1), `misfit` (the relative rms error) and
-        `steps` (the comparisons made). The status is UNDETERMINED if no cell passes the first cut.
+        `steps` (the comparisons made). The status is UNDETERMINED if no cell has positive contrast.
+        There is no `std`, and `valid` says only that the procedure ran to its end.
     """
     data, survey = _kernel.checked_data(data, sources, receivers)
     region = checked_region(region, data.dtype)
@@ -95,15 +97,18 @@ def _search(
     )
 
     def move(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        box, level, _, moves = state
-        box, moved, cost = _best_neighbour(data, survey, box, region, delta[level])
-        return box, level + ~moved, cost, moves + 1
+        box, level, least, moves = state
+        best, moved, cost = _best_neighbour(data, survey, box, region, delta[level])
+        # Each comparison has its own quadrature error, so near-ties could go round in a circle.
+        moved &= cost < least
+        box = jax.tree.map(lambda new, old: jnp.where(moved, new, old), best, box)
+        return box, level + ~moved, jnp.minimum(cost, least), moves + 1
 
     snapped = jax.tree.map(lambda corner: jnp.round(corner / delta[-1]) * delta[-1], support)
     box, level, cost, moves = jax.lax.while_loop(
         lambda state: found & (state[1] < len(delta)) & (state[3] < _MAX_MOVES),
         move,
-        (snapped, jnp.int32(0), jnp.sum(data**2), jnp.int32(0)),
+        (snapped, jnp.int32(0), jnp.array(np.inf, data.dtype), jnp.int32(0)),
     )
     status = first_failure(
         (~finite, Status.NON_FINITE),
@@ -112,7 +117,7 @@ def _search(
         (level < len(delta), Status.NOT_CONVERGED),
     )
     valid = jnp.full(3, status == Status.OK.value)
-    misfit = jnp.sqrt(cost / jnp.where(found, jnp.sum(data**2), 1))
+    misfit = jnp.where(found, jnp.sqrt(cost / jnp.sum(data**2)), 1)
     return Result(
         box, status, Box(valid, valid), stats={"support": support, "misfit": misfit, "steps": moves}
     )
@@ -129,7 +134,10 @@ def _cells_above_cut(
     def drop(state: tuple[Array, Array]) -> tuple[Array, Array]:
         kept = state[0]
         contrast = tikhonov.solve(reduced[:, :-1] * kept[None], reduced[:, -1], alpha=alpha).value
-        above = kept & (contrast > cut)
+        # Cells much larger than the body dilute it until none would pass.
+        above = kept & (
+            contrast > jnp.where(contrast.max() > cut, cut, jnp.abs(cut * contrast.max()))
+        )
         return above, above.any() & (above != kept).any()
 
     first = (jnp.ones(len(centres), bool), jnp.bool_(True))

@@ -31,7 +31,7 @@ class Units(NamedTuple):
     def outward(self, x: Unknowns, with_contrast: bool) -> Box | Ball:
         body = x.body
         contrast = self.contrast * (
-            jnp.ones_like(body.volume) if x.strength is None else body.contrast
+            jnp.ones_like(body.volume) if body.contrast is None else body.contrast
         )
         kept = contrast if with_contrast or x.strength is not None else None
         if isinstance(body, Ball):

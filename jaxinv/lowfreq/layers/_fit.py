@@ -190,10 +190,10 @@ def _by_projection(
         found = _projection.refine(
             frozen, _interfaces(start.thickness)[None], jnp.int32(room), max_steps
         )
-    lower = jnp.full_like(found.index, -jnp.inf).at[0].set(LEAST_INDEX)
+    lower = jnp.full_like(found.indices, -jnp.inf).at[0].set(LEAST_INDEX)
     interfaces, index = _implicit.attach(
         _projection.residual,
-        (found.interfaces, found.index),
+        (found.interfaces, found.indices),
         (problem, found.layers),
         bounds=((None, lower), None),
     )

@@ -98,8 +98,8 @@ def _starts(
     """Interfaces for `layers` layers: those of `source` with one added, moved or taken away."""
     room, dtype = len(source.interfaces) + 1, source.interfaces.dtype
     number, slot = jnp.arange(starts), jnp.arange(room - 1)[None]
-    draws = np.random.default_rng(0).uniform(0.02, 0.98, (_RETRIES + 1, starts, room + 1))
-    draws = jnp.asarray(draws, dtype)[retries]
+    table = np.random.default_rng(0).uniform(0.02, 0.98, (_RETRIES + 1, starts, room + 1))
+    draws = jnp.asarray(table, dtype)[retries]
 
     # Resolution falls with depth, so depths are spread on a logarithmic scale, and only as far
     # down as the smallest wavenumber sees.

@@ -81,7 +81,8 @@ def _peel(
     alive = finite & physical & (drift < _TOLERANCE * surface)
     surface = jnp.where(surface > 0, surface, 1)
     first = (jnp.zeros_like(depth), surface, alive)
-    _, found = jax.lax.scan(strip, (data - surface, error, *first), length=layers - 1)
+    carry: tuple[Array, ...] = (data - surface, error, *first)
+    _, found = jax.lax.scan(strip, carry, length=layers - 1)
     top, index, valid = (jnp.append(*pair) for pair in zip(first, found, strict=True))
     valid = until_first_false(valid)
     status = first_failure(
@@ -106,7 +107,9 @@ def _straightest(
     reach = rate[2:] + 1 / jnp.where(usable, slope, 1)[1:]
     bend = jnp.abs(jnp.diff(slope)) / step[1:] * reach
     shake = (error / size)[2:] / step[1:]
-    doubt = jnp.where(usable[1:] & usable[:-1], (bend + shake) * reach, jnp.inf)
+    # An interface near the bottom merges with it into one straight line.
+    merged = jnp.exp(-rate[2:] * jnp.where(usable, bottom - slope, 0)[1:])
+    doubt = jnp.where(usable[1:] & usable[:-1], (bend + shake) * reach + merged, jnp.inf)
     best = jnp.argmin(doubt)
     good = jnp.isfinite(doubt[best])
     interface, at = jnp.where(good, slope[best + 1], 0), rate[best + 2]

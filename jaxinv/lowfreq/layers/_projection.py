@@ -47,7 +47,7 @@ class Problem(NamedTuple):
 class Fit(NamedTuple):
     layers: Int[Array, ""]
     interfaces: Float[Array, "room-1"]  # in any order, so that they can pass each other
-    index: Float[Array, "parts room"]
+    indices: Float[Array, "parts room"]
     cost: Float[Array, ""]  # the sum of squares, without the prior
     steps: Int[Array, ""]
     smooth: Bool[Array, ""]  # whether the residual looks unlike noise
@@ -141,7 +141,12 @@ def _project(
             again = index.min() < least
             return free & ~(again & (jnp.arange(room) == index.argmin())), index, span, again
 
-        first = (used, jnp.zeros(room, eps.dtype), jnp.zeros_like(columns.T), jnp.bool_(True))
+        first: tuple[Array, ...] = (
+            used,
+            jnp.zeros(room, eps.dtype),
+            jnp.zeros_like(columns.T),
+            jnp.bool_(True),
+        )
         return jax.lax.while_loop(lambda state: state[3], hold_worst, first)[1:3]
 
     parts = len(target)

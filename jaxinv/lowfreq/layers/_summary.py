@@ -19,7 +19,7 @@ class Solution(NamedTuple):
     """In the units of `Problem`, with zero thickness past the layers in use."""
 
     thickness: Float[Array, "room"]
-    index: Float[Array, "parts room"]
+    indices: Float[Array, "parts room"]
     layers: Int[Array, ""]
     steps: Int[Array, ""]
     status: Int[Array, ""]
@@ -35,11 +35,11 @@ def summarise(
 ) -> Result[Medium]:
     """`stated` is the noise of the whitened data, or 0; `depth` and `size` restore the units."""
     layers, room = solution.layers, len(solution.thickness)
-    index = solution.index[:, jnp.minimum(jnp.arange(room), layers - 1)]
+    index = solution.indices[:, jnp.minimum(jnp.arange(room), layers - 1)]
     value = Medium(solution.thickness * depth, _joined(index * size))
     problem, solution, depth = jax.lax.stop_gradient((problem, solution, depth))
 
-    error = problem.error(solution.thickness, solution.index)
+    error = problem.error(solution.thickness, solution.indices)
     offset = problem.constant(error)
     misfit = jnp.sqrt(jnp.mean((error - offset[:, None]) ** 2))
     spare = problem.spare(layers)
@@ -52,7 +52,7 @@ def summarise(
     noise = jnp.maximum(jnp.where(stated > 0, stated, guessed), eps)
     thickness_std, index_std, condition = _unit_std(problem, solution)
     known = (noise * thickness_std < _VALID * solution.thickness) & (
-        noise * index_std.max(axis=0) < _VALID * jnp.linalg.norm(solution.index, axis=0)
+        noise * index_std.max(axis=0) < _VALID * jnp.linalg.norm(solution.indices, axis=0)
     )
 
     poor = jnp.where(stated > 0, estimated > 3 * noise + 16 * eps, misfit > 0.25)
@@ -81,17 +81,17 @@ def _joined(parts: Array) -> Array:
 
 def _unit_std(problem: Problem, solution: Solution) -> tuple[Array, Array, Array]:
     """The std of thicknesses and indices for unit noise, from the data alone; and the condition."""
-    parts, room = solution.index.shape
+    parts, room = solution.indices.shape
     used = jnp.arange(room) < solution.layers
     free = jnp.concatenate([used[1:], jnp.tile(used, parts)])
 
     def moved(change: Array) -> tuple[Array, Array, Array]:
         shift, index = jnp.split(jnp.where(free, change, 0), [room - 1])
         thickness = solution.thickness + jnp.diff(shift, prepend=0, append=0)
-        index = solution.index + index.reshape(parts, room)
+        index = solution.indices + index.reshape(parts, room)
         return problem.whiten(problem.error(thickness, index)).ravel(), thickness, index
 
-    jacobian, *gradients = jax.jacfwd(moved)(jnp.zeros(free.shape, solution.index.dtype))
+    jacobian, *gradients = jax.jacfwd(moved)(jnp.zeros(free.shape, solution.indices.dtype))
     root, condition = covariance_root(jnp.concatenate([jacobian, jnp.diag(~free)]))
     thickness, index = (jnp.linalg.norm(gradient @ root, axis=-1) for gradient in gradients)
     return thickness, index, condition
