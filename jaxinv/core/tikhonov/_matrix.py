@@ -63,20 +63,22 @@ def family(matrix: Matrix, roughness: Matrix | None, factors: Factors) -> Family
 
     def solve(alpha: Array, data: Array, force: Array | None) -> Solution:
         # As one Hermitian system in (b − Ax, x), every derivative is another use of the factors.
-        def system(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            residual, x = pair
-            return residual + matrix @ x, residual @ matrix.conj() - alpha * roughen_adjoint(
-                roughen(x)
-            )
+        # The two are one vector because JAX cannot transpose a solve with an unused output.
+        def system(pair: Array) -> Array:
+            residual, x = jnp.split(pair, [len(data)])
+            slope = residual @ matrix.conj() - alpha * roughen_adjoint(roughen(x))
+            return jnp.concatenate([residual + matrix @ x, slope])
 
-        def invert(_: object, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            return _invert(factors, alpha, *pair)
+        def invert(_: object, pair: Array) -> Array:
+            return jnp.concatenate(_invert(factors, alpha, *jnp.split(pair, [len(data)])))
 
-        def invert_transposed(_: object, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            return jax.tree.map(jnp.conj, _invert(factors, alpha, pair[0].conj(), pair[1].conj()))
+        def invert_transposed(_: object, pair: Array) -> Array:
+            return invert(None, pair.conj()).conj()
 
         force = jnp.zeros_like(matrix[0]) if force is None else force
-        residual, x = jax.lax.custom_linear_solve(system, (data, force), invert, invert_transposed)
+        right = jnp.concatenate([data, force])
+        pair = jax.lax.custom_linear_solve(system, right, invert, invert_transposed)
+        residual, x = jnp.split(pair, [len(data)])
         return Solution(x, residual, jnp.bool_(True), {})
 
     def spare(alpha: Array) -> Array:
