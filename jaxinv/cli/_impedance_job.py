@@ -132,7 +132,7 @@ class Job:
         start = max(0, min(span.start - halo, self.source.count - length))
         block = self.source.read(start, start + length)
         traces = np.where(block.dead[:, None], 0, block.traces[:, self.window])
-        live = traces.any(axis=1)
+        live = np.count_nonzero(traces, axis=1) > 0
         result = _fit(
             traces,
             self.prior.at(start, live),

@@ -124,6 +124,5 @@ def _sensitivity(problem: Problem, options: Options) -> Complex[Array, "1 freque
 
 def _precision(problem: Problem, stiffening: Array | float) -> Float[Array, "mode frequency"]:
     """The eigenvalues of the smooth fit's quadratic terms, for each cosine along the line."""
-    traces, dtype = len(problem.data), problem.data.dtype
-    bending = jnp.asarray(4 * np.sin(np.pi * np.arange(traces) / (2 * traces)) ** 2, dtype)
-    return problem.tie + problem.roughness * (stiffening + problem.coupling * bending[:, None])
+    bending = _prior.bending(len(problem.data), problem.data.dtype)
+    return problem.tie + problem.roughness * (stiffening + problem.coupling * bending)

@@ -17,7 +17,6 @@ from jaxinv.core.result import Result, Status
 
 _POOR_MISFIT = 5.0
 _SHORT_TRACE = 512  # samples
-_TRACES_AT_ONCE = 8
 
 
 def fit(
@@ -62,7 +61,7 @@ def fit(
         lateral: If given, the last batch axis is a line whose traces are fitted together, and this
             is the number of traces over which the medium stays alike. Zero traces are filled in.
         tolerance: Stop when a step promises to lower the cost by less than this fraction. By
-            default 1e-14 for up to 512 samples in float64, and otherwise 1e-7.
+            default 1e-14 for up to 512 samples in float64, and otherwise 1e-6.
         max_steps: The most Gauss-Newton steps on the whole trace.
 
     Returns:
@@ -78,7 +77,7 @@ def fit(
     if lateral is not None and not batch:
         raise ValueError("lateral needs a line of traces, but trace has only one axis.")
     if tolerance is None:
-        tolerance = 1e-14 if samples <= _SHORT_TRACE and dtype == jnp.float64 else 1e-7
+        tolerance = 1e-14 if samples <= _SHORT_TRACE and dtype == jnp.float64 else 1e-6
 
     def number(name: str, value: ArrayLike, *, zero: bool = False) -> Float[Array, ""]:
         checked = _checks.as_real(name, value, dtype, ndim=0)
@@ -135,7 +134,7 @@ def _fit(
     batch = traces.noise.shape
     length = batch[-1] if options.coupled else 1
     count = math.prod(batch[:-1] if options.coupled else batch)
-    groups = max(1, math.ceil(count * length / max(_TRACES_AT_ONCE, length)))
+    groups = max(1, math.ceil(count / max(1, _traces_at_once(options) // length)))
     together = math.ceil(count / groups)
 
     def split(array: Array) -> Array:
@@ -153,6 +152,13 @@ def _fit(
 
     results = jax.lax.map(one if together == 1 else jax.vmap(one), jax.tree.map(split, traces))
     return jax.tree.map(join, results)
+
+
+def _traces_at_once(options: Options) -> int:
+    """Traces fitted together all wait for the slowest, which matters when steps are many."""
+    if jax.default_backend() != "cpu":
+        return 2**21 // options.ring
+    return (2**9 if options.multiples or options.blocky else 2**14) // options.ring
 
 
 def _fit_line(

@@ -28,6 +28,11 @@ def log_spectrum(size: int, dtype: DTypeLike) -> Float[Array, "1 frequency"]:
     return jnp.asarray(shape(2 * np.pi * np.fft.rfftfreq(size))[None] / variance, dtype)
 
 
+def bending(traces: int, dtype: DTypeLike) -> Float[Array, "mode 1"]:
+    """The summed squares of differences between neighbours, for each unit cosine along a line."""
+    return jnp.asarray(4 * np.sin(np.pi * np.arange(traces)[:, None] / (2 * traces)) ** 2, dtype)
+
+
 def gaussian_gain(size: int, width: Float[Array, ""]) -> Float[Array, "1 frequency"]:
     return jnp.exp(-0.5 * (width * frequencies(size, width.dtype)) ** 2)
 

@@ -110,7 +110,8 @@ def build(
     background = _prior.unsmoothed(
         jnp.log(line.prior), settings.prior_width, settings.prior_noise, contrast
     )
-    shrinkage = jnp.sqrt(1 + 4 * settings.lateral**2)  # of each trace's variance, by the coupling
+    # The coupling alone would shrink each trace's variance by this factor.
+    shrinkage = 1 / jnp.mean(1 / (1 + settings.lateral**2 * _prior.bending(len(trace), dtype)))
     return Problem(
         data=resize(trace, size),
         weights=resize(jnp.where(heard, jax.lax.rsqrt(variance) / noise, 0), size),

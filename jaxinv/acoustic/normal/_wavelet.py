@@ -48,7 +48,7 @@ def tie_wavelet(
     if impedance.shape != trace.shape:
         raise ValueError(f"impedance has shape {impedance.shape}, but trace has {trace.shape}.")
     _check_length(samples, len(trace))
-    rule, number = None, None
+    rule, number = "gcv", None
     if isinstance(alpha, str):
         _checks.one_of("alpha", alpha, ("gcv", "lcurve"))
         rule = alpha
@@ -102,7 +102,7 @@ def _tie(
     trace: Float[Array, "n"],
     impedance: Float[Array, "n"],
     alpha: Float[Array, ""] | None,
-    rule: str | None,
+    rule: str,
     samples: int,
     free_surface: bool,
     multiples: bool,
@@ -143,26 +143,25 @@ def _tie(
 def _from_spectrum(
     traces: Float[Array, "trace n"], phase: Array, contrast: Array, samples: int
 ) -> Float[Array, "samples"]:
-    size, dtype = fast_length(2 * traces.shape[-1] + 2 * samples), traces.dtype
+    size, dtype = fast_length(2 * traces.shape[-1] + 8 * samples), traces.dtype
 
-    def centred(window: np.ndarray) -> Array:
+    def centred(window: np.ndarray | Array) -> Array:
         return jnp.roll(resize(jnp.asarray(window, dtype), size), -(len(window) // 2))
 
     def smoothed(power: Array) -> Array:
         # A window that is an autocorrelation keeps the power positive.
-        bell = np.hanning(2 * samples + 1)
+        bell = np.hanning(4 * samples + 1)
         window = np.correlate(bell, bell, "full")
         return jnp.fft.rfft(jnp.fft.irfft(power) * centred(window)).real
 
     unit = jnp.abs(traces).max()
     traces = (traces - traces.mean(axis=-1, keepdims=True)) / unit
-    spectra = jnp.fft.rfft(traces, size)
+    spectra = jnp.fft.rfft(traces * _taper(traces.shape[-1], 0.1, dtype)[None], size)
     power = jnp.mean(spectra.real**2 + spectra.imag**2, axis=0)
     ratio = smoothed(power) / smoothed(_reflectivity_spectrum(size, dtype))
     amplitude = jnp.sqrt(jnp.maximum(ratio, jnp.finfo(dtype).eps * ratio.max()))
 
-    edge = np.linspace(-1, 1, samples + 2)[1:-1]
-    taper = centred(np.sin(np.pi * np.minimum(1 - np.abs(edge), 0.5)) ** 2)
+    taper = centred(_taper(samples, 0.5, dtype))
     wavelet = jnp.fft.irfft(amplitude * jnp.exp(1j * phase)) * taper
     wavelet -= taper * wavelet.sum() / taper.sum()  # seismic data hold nothing at zero frequency
     wavelet = jnp.roll(wavelet, samples // 2)[:samples]
@@ -175,7 +174,15 @@ def implied_contrast(rms: ArrayLike, wavelet: Float[ArrayLike, "taps"]) -> Float
     wavelet = jnp.asarray(wavelet)
     size = fast_length(8 * len(wavelet) + 256)
     passed = jnp.abs(jnp.fft.rfft(wavelet, size)) ** 2
-    return rms / jnp.sqrt(jnp.mean(passed * _reflectivity_spectrum(size, wavelet.dtype)))
+    return jnp.asarray(rms) / jnp.sqrt(
+        jnp.mean(passed * _reflectivity_spectrum(size, wavelet.dtype))
+    )
+
+
+def _taper(samples: int, share: float, dtype: DTypeLike) -> Float[Array, "samples"]:
+    """Tukey's window, whose two ramps take up that `share` of it."""
+    inside = 1 - np.abs(np.linspace(-1, 1, samples + 2)[1:-1])
+    return jnp.asarray(np.sin(np.pi / 2 * np.minimum(inside / share, 1)) ** 2, dtype)
 
 
 def _reflectivity_spectrum(size: int, dtype: DTypeLike) -> Float[Array, "frequency"]:
