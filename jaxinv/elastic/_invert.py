@@ -25,8 +25,8 @@ from jaxinv.elastic._surface import require_descent
 _DAMPING = {"waves": 0.0, "riccati": 3.0, "overburden": 9.0}
 # A reading feels about this many samples after its own time.
 _LOOKAHEAD = 2
-# No passive medium returns a sample this large, even under a free surface.
-_LARGEST_SAMPLE = 4.0
+# No passive medium returns an arrival this strong, even under a free surface.
+_LARGEST_ARRIVAL = 2.0
 
 
 class _Plan(NamedTuple):
@@ -150,8 +150,11 @@ def _invert(
 
     samples = traces.shape[-1]
     finite = jnp.isfinite(traces).all()
-    usable = until_first_false((jnp.abs(traces) < _LARGEST_SAMPLE).all(axis=(0, 1)))
+    usable = until_first_false((jnp.abs(traces) < _LARGEST_ARRIVAL).all(axis=(0, 1)))
     traces = jnp.where(usable[None, None], traces, 0)
+
+    strongest = _turning.strongest_arrival(traces)
+    too_strong = ~usable.all() | (strongest.amplitude > _LARGEST_ARRIVAL)
 
     unit_length = top.vp * dt
     middles = (jnp.arange(plan.layers, dtype=dz.dtype) + 0.5).at[0].set(0) * dz / unit_length
@@ -162,7 +165,7 @@ def _invert(
         cycles=jnp.asarray(angle / (2 * np.pi * period), jnp.result_type(dt, jnp.complex64)),
         goal=middles[-1],
         record=(usable.sum() - _LOOKAHEAD).astype(dt.dtype),
-        turning_time=_turning.arrival(traces),
+        turning_time=strongest.turning_time,
         max_condition=max_condition,
     )
     if plan.sharp_floor:
@@ -179,9 +182,9 @@ def _invert(
     status = first_failure(
         (~physical, Status.NOT_PHYSICAL),
         (~finite, Status.NON_FINITE),
+        (too_strong & ~reaches.all(), Status.BREAKDOWN),
         (~descends | jnp.isfinite(survey.turning_time).any(), Status.TURNING_POINT),
         (reaches.all(), Status.OK),
-        (~usable.all() & (status == Status.RECORD_TOO_SHORT.value), Status.BREAKDOWN),
         otherwise=status,
     )
     medium = Medium(jnp.full(plan.layers - 1, dz), vp * top.vp, vs * top.vp, density * top.density)

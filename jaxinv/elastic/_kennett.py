@@ -122,7 +122,7 @@ def _climb(
         return _product(matrix, state) * _factors(phases, state), state
 
     # Phases are fastest when made all at once, but their derivatives take less room layer by layer.
-    phases = _phase.delay(jax.lax.stop_gradient(times[..., None] * frequency[None, None]))
+    phases = _phase.delay(times[..., None] * frequency[None, None])
     half_space = jnp.zeros((5, len(frequency)), matrices.dtype).at[0].set(1)
     return jax.lax.scan(step, half_space, (matrices, times, phases), reverse=True)
 

@@ -12,15 +12,17 @@ def delay(cycles: Complex[Array, "..."]) -> Complex[Array, "..."]:
 
     XLA takes sines and cosines one number at a time on a CPU, but vectorises a polynomial.
     """
-    fixed = jax.lax.stop_gradient(cycles)
-    size = jnp.exp(2 * jnp.pi * fixed.imag)
-    turn = fixed.real - jnp.round(fixed.real)
+    size = jnp.exp(2 * jnp.pi * cycles.imag)
+    turn = cycles.real - jnp.round(cycles.real)
     return known_delay(jax.lax.complex(size * _cosine(turn), size * _cosine(turn + 0.25)), cycles)
 
 
 @jax.custom_jvp
 def known_delay(value: Array, cycles: Array) -> Array:
-    """`value`, which equals `delay(cycles)`, with the derivatives of that function."""
+    """`value`, which equals `delay(cycles)`, differentiated through `cycles` alone.
+
+    Do not stop the gradient of `value`: JAX drops this rule in the second derivative of a scan.
+    """
     return value
 
 

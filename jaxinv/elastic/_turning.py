@@ -5,6 +5,8 @@ opposite in sign. Stripping would find a stack of slower layers
 that mimics them, and pass the turning point without noticing.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,19 +16,26 @@ from jaxinv.core._series import fast_length
 
 # The arrival is sought in the envelope of the trace, smoothed over this many samples.
 _WIDTH = 2.0
-_LEAST_ENVELOPE = 0.2
+_LEAST_AMPLITUDE = 0.2
 # Its tails are measured at these distances, beyond the pulse itself.
 _LAGS = np.arange(5, 26)
 _LEAST_TAIL = 0.15
 
 
-def arrival(traces: Float[Array, "slowness response time"]) -> Float[Array, "slowness"]:
-    """When the strongest PP arrival begins, if that of any response has such tails; or infinity."""
-    peak, turned = jax.vmap(_strongest)(traces)
-    return jnp.where(turned.any(axis=1), peak[:, 0].astype(traces.dtype) - 2 * _WIDTH, jnp.inf)
+class Strongest(NamedTuple):
+    turning_time: Float[Array, "slowness"]  # when its PP arrival begins if it turned, or infinity
+    amplitude: Float[Array, ""]
 
 
-def _strongest(traces: Float[Array, "response time"]) -> tuple[Array, Array]:
+def strongest_arrival(traces: Float[Array, "slowness response time"]) -> Strongest:
+    """A slowness has turned if the strongest arrival of any of its responses has such tails."""
+    peak, amplitude, has_tails = jax.vmap(_measure)(traces)
+    turned = (has_tails & (amplitude > _LEAST_AMPLITUDE)).any(axis=1)
+    onset = peak[:, 0].astype(traces.dtype) - 2 * _WIDTH
+    return Strongest(jnp.where(turned, onset, jnp.inf), amplitude.max())
+
+
+def _measure(traces: Float[Array, "response time"]) -> tuple[Array, Array, Array]:
     traces, samples = jax.lax.stop_gradient(traces), traces.shape[-1]
     period = fast_length(2 * samples)
     bell = np.exp(-0.5 * (_WIDTH * 2 * np.pi * np.fft.rfftfreq(period)) ** 2)
@@ -46,5 +55,4 @@ def _strongest(traces: Float[Array, "response time"]) -> tuple[Array, Array]:
         votes = jnp.sum(inside & (sign * amplitude > _LEAST_TAIL), axis=-1)
         return (3 * votes > 2 * inside.sum(axis=-1)).all(axis=-1)
 
-    turned = (shows(1) | shows(-1)) & (envelope.max(axis=-1) > _LEAST_ENVELOPE**2)
-    return peak, turned
+    return peak, jnp.sqrt(envelope.max(axis=-1)), shows(1) | shows(-1)

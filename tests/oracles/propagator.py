@@ -49,14 +49,15 @@ def spectrum(thickness, vp, vs, density, p, frequency, free_surface=False):
         [np.divide(vp, vp[0]), np.divide(vs, vp[0]), np.divide(density, density[0])]
     ).T
     field = plane_waves(*layers[-1], p, 1) * np.ones_like(omega)
-    for height, layer in zip(thickness[:0:-1], layers[-2:0:-1], strict=True):
-        q, vectors = np.linalg.eig(_system(*layer, p))
+    for index in range(len(thickness) - 1, 0, -1):
+        height = thickness[index]
+        q, vectors = np.linalg.eig(_system(*layers[index], p))
         # Short steps, each made orthonormal, keep evanescent solutions independent.
         steps = 1 + int(np.abs(omega).max() * np.abs(q.imag).max() * height / 3)
         step = (vectors * np.exp(1j * omega * q * height / steps)) @ np.linalg.inv(vectors)
         for _ in range(steps):
             field = step @ field
-            if np.iscomplexobj(q):
+            if np.iscomplexobj(q) or index % 8 == 0:
                 field = np.linalg.qr(field)[0]
 
     down, up = (plane_waves(*layers[0], p, sign) for sign in (1, -1))

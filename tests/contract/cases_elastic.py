@@ -1,0 +1,43 @@
+import numpy as np
+
+from jaxinv import elastic
+from jaxinv.core import wavelets
+from tests.contract import Case, case
+from tests.oracles.elastic_media import medium, responses, top
+
+MEDIUM = medium([0.5, 0.4], [2, 2.2, 2.1], [1.2, 1.4, 1.3], [2, 2.2, 2.3])
+
+
+def traces():
+    return responses(MEDIUM, [0.3], dt=0.06, samples=30, width=1.5)
+
+
+@case("elastic.spectrum")
+def _spectrum():
+    # The P wave is evanescent in the middle layer.
+    return Case(
+        lambda point: elastic.spectrum(point[0], point[1], [1, 2]), (MEDIUM, np.array([0.46]))
+    )
+
+
+@case("elastic.forward")
+def _forward():
+    return Case(lambda point: elastic.forward(point, [0.3], dt=0.1, samples=12), MEDIUM)
+
+
+@case("elastic.invert")
+def _invert():
+    def invert(point):
+        return elastic.invert(point, [0.3], dt=0.06, **top(MEDIUM), dz=0.2, layers=5)
+
+    return Case(invert, traces())
+
+
+@case("elastic.fit")
+def _fit():
+    wavelet = wavelets.gaussian(1.5, dt=1.0)
+
+    def fit(point):
+        return elastic.fit(point, [0.3], MEDIUM, dt=0.06, wavelet=wavelet, noise=0.01)
+
+    return Case(fit, 1.1 * traces(), step=1e-4)
