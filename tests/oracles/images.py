@@ -1,25 +1,22 @@
-"""A source in a fluid layer over a rigid bottom, as a sum of image sources."""
+"""Direct-current potentials by Maxwell's method of images, with no Hankel transform."""
 
 import numpy as np
+from scipy.signal import lfilter
 
 
-def ricker(time, frequency):
-    phase = (np.pi * frequency * time) ** 2
-    return (1 - 2 * phase) * np.exp(-phase)
+def potential(distance, resistivity, unit, images=4000):
+    """2π V / I at the surface, over layers that are each `unit` thick."""
+    resistivity = np.asarray(resistivity, float)
+    reflection = np.diff(resistivity) / (resistivity[1:] + resistivity[:-1])
+    up, down = np.zeros(1), np.ones(1)
+    for k in reflection[::-1]:
+        up, down = np.append(0, up + k * down), np.append(down + k * up, 0)
+    strength = lfilter(up, down - up, np.eye(1, images)[0])
+    distance = np.asarray(distance, float)[..., None]
+    field = 1 / np.hypot(distance, 2 * unit * np.arange(images))
+    return resistivity[0] * (1 / distance[..., 0] + 2 * field @ strength)
 
 
-def gather(depth, speed, offsets, time, frequency, *, source="point", free_surface=False):
-    """The upgoing pressure at the top, for a Ricker wavelet of the given peak frequency."""
-    total = np.zeros((len(offsets), len(time)))
-    last = int(speed * (time[-1] + 2 / frequency) / (2 * depth)) if free_surface else 1
-    for bounce in range(1, last + 1):
-        distance = np.hypot(offsets, 2 * depth * bounce)[:, None]
-        if source == "point":
-            wave = ricker(time - distance / speed, frequency) / (4 * np.pi * distance)
-        else:
-            # A line is a row of points at distances d·cosh(u), and dy / distance = du.
-            stretch, step = np.linspace(-4, 4, 4001, retstep=True)
-            lag = time[:, None] - distance[..., None] * np.cosh(stretch) / speed
-            wave = ricker(lag, frequency).sum(axis=-1) * step / (4 * np.pi)
-        total -= (-1) ** bounce * wave
-    return total
+def apparent(ab2, mn2, resistivity, unit, images=4000):
+    near, far = (potential(ab2 + side * mn2, resistivity, unit, images) for side in (-1, 1))
+    return (near - far) * (ab2**2 - mn2**2) / (2 * mn2)

@@ -1,5 +1,7 @@
 """Impedance and loss from the whole S-matrix, by coupled stripping (Yagle 1985, 2.3.3-2.3.4)."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -12,7 +14,9 @@ from jaxinv.electric.line._forward import checked_ports
 from jaxinv.electric.line._medium import Medium
 from jaxinv.electric.line._pulse import Sampling, checked_sweep, plan, pulse_response, screened
 
-_WEAKEST_ECHO = 0.1  # of the strongest, among those that measure Heaviside loss
+# Heaviside loss is read where the echo is strong and level, since the window shifts a slope.
+_WEAKEST_ECHO = 0.05  # of the strongest
+_STEEPEST_ECHO = 0.3  # the change of its logarithm in 1 / (2 f_max)
 
 
 def invert_lossy(
@@ -74,7 +78,7 @@ def _invert(
     pulse = pulse_response(jnp.stack([matrix[:, 0, 0], reversed_line]), frequency, sampling)
     couplings, alive = _strip_together(pulse.response)
     if loss == "heaviside":
-        reflection, attenuation = _heaviside(couplings, sampling.lead)
+        reflection, attenuation = _heaviside(couplings, sampling)
     else:
         reflection, attenuation = _one_sided(couplings, 1 if loss == "series" else -1)
     alive = until_first_false(alive & (jnp.abs(reflection) < 1))
@@ -126,11 +130,15 @@ def _one_sided(couplings: Float[Array, "n 2"], sign: int) -> tuple[Array, Array]
     return jax.lax.scan(step, jnp.zeros((), couplings.dtype), couplings)[1]
 
 
-def _heaviside(couplings: Float[Array, "n 2"], start: int) -> tuple[Array, Array]:
-    """m = ±√(rs) and A = ¼ ln(s/r), which is interpolated between echoes and is 0 at `start`."""
+def _heaviside(couplings: Float[Array, "n 2"], sampling: Sampling) -> tuple[Array, Array]:
+    """m = ±√(rs) and A = ¼ ln(s/r), which is interpolated between echoes and starts from 0."""
     r, s = couplings.T
-    index = jnp.arange(len(r))
-    strong = (r * s > _WEAKEST_ECHO**2 * jnp.abs(r * s).max()) & (index >= start)
+    index, start = jnp.arange(len(r)), sampling.lead
+    power = jnp.abs(r * s)
+    earlier, later = jnp.roll(power, 1), jnp.roll(power, -1)
+    slope = math.exp(4 * _STEEPEST_ECHO / sampling.oversample)
+    level = jnp.maximum(earlier, later) <= jnp.maximum(power, slope * jnp.minimum(earlier, later))
+    strong = (r * s > _WEAKEST_ECHO**2 * power.max()) & level & (index >= start)
     measured = jnp.log(jnp.where(strong, s, 1) / jnp.where(strong, r, 1)) / 4
     before = jax.lax.cummax(jnp.where(strong, index, start))
     after = jax.lax.cummin(jnp.where(strong, index, len(r)), reverse=True)

@@ -48,7 +48,7 @@ def fit(
     alone, a resistive load. A sweep much denser than the line needs is first averaged in blocks.
 
     Loss is measured by S21, or by the echo of an open or a short. Any other S11 is explained
-    equally well by a lossless line, so state `loss_tangent` and `skin` for it.
+    equally well by a lossless line, so state `loss_tangent`, `skin` and `dispersion` for it.
 
     Args:
         s: S11 as `[frequency]`, S11 and S21 as `[frequency, 2]`, or `[frequency, 2, 2]`.

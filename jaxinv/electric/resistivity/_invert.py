@@ -59,7 +59,7 @@ def invert(
     Returns:
         The medium. It is not `valid` where a tenfold change of `alpha` moves it by half.
             `stats` has `alpha`, `misfit` (the rms of ln(images' field / apparent)) and
-            `images` (q at ζ = 2·dz, 4·dz, …).
+            `images` (q at ζ = 0, 2·dz, 4·dz, …).
     """
     readings = checked_readings(apparent, ab2, mn2, noise)
     _checks.one_of("method", method, ("lattice", "pekeris"))
@@ -99,11 +99,10 @@ def _invert(
 
     top, images = jax.vmap(lambda logs: _images(logs, edges, dz, layers))(spectra[rows])
     stripped = _strip(images, method)
-    steps = jnp.concatenate([jnp.log(top)[:, None], 2 * jnp.arctanh(stripped.value)], axis=1)
-    logs = jnp.cumsum(steps, axis=1)
+    logs = jnp.log(top)[:, None] + 2 * jnp.cumsum(jnp.arctanh(stripped.value), axis=1)
     steady = jnp.abs(logs[1:] - logs[:1]).max(axis=0) < _LARGEST_CHANGE
     seen = dz * jnp.arange(layers, dtype=dtype) <= reach / 3
-    valid = (status == Status.OK.value) & seen & steady & jnp.append(True, stripped.valid[0])
+    valid = (status == Status.OK.value) & seen & steady & stripped.valid[0]
     stats = {
         "alpha": alphas[chosen],
         "misfit": jnp.sqrt(jnp.mean(jax.lax.stop_gradient(errors[chosen]) ** 2)),
@@ -145,8 +144,8 @@ def _spectra(
 
 def _images(
     logs: Float[Array, "bands"], edges: Float[Array, "bands-1"], dz: Array, layers: int
-) -> tuple[Float[Array, ""], Float[Array, "layers-1"]]:
-    """ρ₁ and q at ζ = 2·dz, 4·dz, …, by a cosine transform of the spectrum."""
+) -> tuple[Float[Array, ""], Float[Array, "layers"]]:
+    """ρ₁ and q at ζ = 0, 2·dz, 4·dz, …, by a cosine transform of the spectrum."""
     size = 32 * layers
     # Average the bands over each cell of the grid, so that a narrow peak keeps its area.
     edges = jnp.pad(edges * (2 * dz * size / jnp.pi), 1).at[-1].set(size)
@@ -155,7 +154,7 @@ def _images(
     spectrum = jnp.diff(jnp.interp(jnp.arange(size + 1, dtype=dz.dtype), edges, area))
     spectrum = jnp.maximum(spectrum, levels.min())  # against rounding
     correlation = jax.scipy.fft.dct(spectrum)[:layers] / (2 * size)
-    return correlation[0], correlation[1:] / correlation[0]
+    return correlation[0], correlation.at[0].set(0) / correlation[0]
 
 
 def _strip(images: Float[Array, "3 n"], method: str) -> Result[Float[Array, "3 n"]]:
