@@ -56,7 +56,7 @@ def extend(
     for axis, wrap in zip(axes, wraps, strict=True):
         count = size = traces.shape[axis]
         if count > 1 and not periodic:
-            size += min(max(count // (2 * len(axes)), 4), _WIDEST_GAP)
+            size += min(max(count // (2 if len(axes) == 1 else 8), 4), _WIDEST_GAP)
             finer = _basis.interpolation_matrix(np.arange(size) * count / size, count)
             bridged = jax.vmap(_bridge, (0, None, 0, None))(
                 jnp.moveaxis(traces, axis, 1), size, spacing[:, axis - 1], variance

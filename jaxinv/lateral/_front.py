@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxinv.lateral import _basis
 from jaxinv.lateral._basis import along
-from jaxinv.lateral._march import log_filter
+from jaxinv.lateral._march import wiener
 
 _MOST_SPREADING = 8.0  # of a tube's width, either way
 _NARROWEST_TUBE = 0.2  # as a part of its width at the surface; below it a caustic is near
@@ -80,9 +80,9 @@ def follow(
         rates = jnp.where(alive, rates, np.array([1, 0, 0], dtype)[:, None, None])
         layer, finishing = index // 2, index % 2 == 1
         trial = state + jnp.where(finishing, dz, dz / 2) * rates
-        kept = log_filter((index + 1) / 2 * growth, gain) - log_filter(layer * growth, gain)
+        kept = wiener(layer * growth, ((index + 1) / 2 - layer) * growth, gain)
         basis = _basis.hartley_matrix(points)
-        filtered = along(basis, jnp.exp(kept)[None, None] * along(basis, trial[1:], -1), -1)
+        filtered = along(basis, kept[None, None] * along(basis, trial[1:], -1), -1)
         trial = jnp.concatenate([trial[:1], filtered])
         return (jnp.where(finishing, trial, state), trial, here), here
 

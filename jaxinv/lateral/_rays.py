@@ -19,7 +19,7 @@ from jaxinv.core.result import Result, Status
 from jaxinv.lateral import _aperture, _arguments, _front, _ladder, _march
 
 _RUNGS = 8
-_GRAZING = 0.95  # sin θ, beyond which a failure is put down to the waves turning
+_GRAZING = 0.95  # sin θ; beyond it, data cannot tell a wave that grazes from one that turns
 
 
 class Survey(NamedTuple):
@@ -108,9 +108,11 @@ def _invert(
     latest = time.max(axis=(0, 1))
     apart = _front.before_caustic(jax.lax.stop_gradient(log_speed), sine.max(), dx, dz)
     recorded = latest <= finite.sum() - 0.25
-    valid = until_first_false(physical & separable & blend.stable & apart & recorded)
+    steep = sine.max() * jnp.exp(log_speed.max(axis=0)) < jnp.maximum(
+        _GRAZING, (1 + sine.max()) / 2
+    )
+    valid = until_first_false(physical & separable & blend.stable & apart & steep & recorded)
     end = jnp.minimum(valid.sum(), layers - 1)
-    fastest = jnp.max(jnp.where(valid[None], log_speed, 0))
     status = first_failure(
         (~physical, Status.NOT_PHYSICAL),
         (~separable, Status.INSEPARABLE),
@@ -118,7 +120,7 @@ def _invert(
         (valid.all() | (~recorded[end] & jnp.logical_not(all_layers)), Status.OK),
         (~recorded[end], Status.RECORD_TOO_SHORT),
         (~apart[end], Status.CAUSTIC),
-        (sine.max() * jnp.exp(fastest) > _GRAZING, Status.TURNING_POINT),
+        (~steep[end], Status.TURNING_POINT),
         (~rungs.reached[0, end], Status.BREAKDOWN),
         otherwise=Status.UNSTABLE.value,
     )
@@ -133,7 +135,8 @@ def _invert(
         "speed": survey.top_speed * jnp.exp(log_speed),
         "density": survey.top_density * jnp.exp(log_density),
     }
-    valid = jnp.broadcast_to(valid, (count, layers))
+    # A wave that turns comes back with a tail ahead of it, which biases every depth.
+    valid = jnp.broadcast_to(valid & (status != Status.TURNING_POINT.value), (count, layers))
     if on_rays:
         impedance = value["speed"] * value["density"]
         value, valid = _onto_rays(

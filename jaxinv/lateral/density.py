@@ -63,7 +63,8 @@ def invert(
     numbers = _arguments.as_positive(dtype, dt=dt, speed=speed, top_density=top_density)
     dx = _arguments.as_spacing(dx, traces.ndim - 1, dtype)
     noise = _arguments.as_noise(noise, dtype)
-    coarsening = min(math.ceil(math.sqrt(traces.size * traces.shape[-1] / _CHEAP)), 4)
+    samples = traces.shape[-1]
+    coarsening = min(math.ceil(math.sqrt(traces.size * samples / _CHEAP)), 4, max(samples // 48, 1))
     return report(
         _invert(traces, (dx, *numbers), noise, _arguments.as_periodic(periodic), coarsening)
     )
@@ -98,7 +99,7 @@ def _invert(
         coarse = along(to_coarse, extended, -1)
         estimates, alive, gains = _climb(coarse, spacing / coarsening, variance * coarsening)
         waves = _march.surface_waves(extended, spacing)
-        lowest, reached = _march.strip(waves, spacing, jnp.zeros_like(extended[..., 0]))
+        lowest, reached = _march.strip(waves, spacing, jnp.zeros_like(extended[..., 0]), large=True)
         changes = along(to_fine, jax.vmap(under_receivers)(estimates - estimates[:1]), -1)
         estimates = under_receivers(lowest)[None] + changes
         # Strong layering can break the coarse march alone; the fine one then stands uncorrected.

@@ -51,7 +51,8 @@ def invert(
 
     Returns:
         A `Medium` of `[x, depth]` cells. `valid` is one array of that shape, and ends as for
-        `speed.invert`, or at a `TURNING_POINT`. `stats["time"]` has one field for each slowness.
+        `speed.invert`. After a `TURNING_POINT` none of it holds, since a total reflection is not
+        causal. `stats["time"]` has one field for each slowness.
     """
     traces = _arguments.as_traces(traces, "slowness, x, time")
     slowness = _checks.as_real("slowness", slowness, ndim=1)

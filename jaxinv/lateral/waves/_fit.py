@@ -37,7 +37,7 @@ def fit(
     unknown: str = "density",
     slowness: ArrayLike = 0.0,
     dz: ArrayLike | None = None,
-    prior_std: ArrayLike = 0.05,
+    prior_std: ArrayLike = 0.02,
     prior_width: ArrayLike = 4.0,
     periodic: bool = False,
     substeps: int | None = None,
@@ -220,12 +220,16 @@ def _parametrise(
 ) -> Callable[[Array], tuple[Array, Array]]:
     """Maps unknowns to the changes of the logarithms, and to the prior's residual.
 
-    The unknowns are cosine coefficients, scaled so that the Hessian is near the identity: an echo
+    The unknowns are Fourier coefficients, scaled so that the Hessian is near the identity: an echo
     is about half the derivative of ln ρ + ln c / cos²θ, unless the change is steeper than 45°.
     """
     dtype = wavelet.dtype
-    phases = np.stack(np.meshgrid(*(np.arange(n) * np.pi / n for n in shape), indexing="ij"))
-    phases = phases.astype(dtype)
+    # In depth, sines that vanish at the surface: a jump there would be an echo of its own.
+    centres = np.arange(shape[-1]) + 0.5
+    sines = np.sin(np.outer(centres, centres) * np.pi / shape[-1]) * np.sqrt(2 / shape[-1])
+    bases = [*(_basis.cosine_matrix(points).T for points in shape[:-1]), sines]
+    orders = [*(np.arange(points) / points for points in shape[:-1]), centres / shape[-1]]
+    phases = (np.pi * np.stack(np.meshgrid(*orders, indexing="ij"))).astype(dtype)
     power = (1 + prior_width**2 * np.sum(phases**2, axis=0)) ** -2.5
     variance = prior_std**2 * power / power.mean()
 
@@ -244,8 +248,8 @@ def _parametrise(
 
     def expand(unknowns: Array) -> tuple[Array, Array]:
         changes = along(rotation, scale * unknowns, 0)
-        for axis, points in enumerate(shape):
-            changes = along(_basis.cosine_matrix(points).T, changes, axis + 1)
+        for axis, basis in enumerate(bases, 1):
+            changes = along(basis, changes, axis)
         return changes, scale * unknowns * jax.lax.rsqrt(variance)[None]
 
     return expand
