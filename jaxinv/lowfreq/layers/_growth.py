@@ -58,7 +58,9 @@ def grow(
         chosen = jnp.where(layers > 0, jnp.minimum(layers, room), earned).astype(jnp.int32)
         fit, tried = _row(fits, chosen), fits.layers.max()
         # A thin bed brings two interfaces, and the first may gain nothing without the second.
-        beyond = jnp.where((layers == 0) & (fit.cost > rounding), 2, 0)
+        # A smooth misfit above the noise is worth every layer that there is room for.
+        unexplained = fit.smooth & (fit.cost > problem.data.size * noise**2)
+        beyond = jnp.where((layers == 0) & (fit.cost > rounding), 2 + room * unexplained, 0)
         add = tried < jnp.minimum(chosen + beyond, room)
         # If a round missed its minimum, the next makes up for it with a layer too many.
         prune = ~add & (layers == 0) & (chosen > 2) & (chosen != state.pruned)

@@ -147,7 +147,8 @@ def _project(
             jnp.zeros_like(columns.T),
             jnp.bool_(True),
         )
-        return jax.lax.while_loop(lambda state: state[3], hold_worst, first)[1:3]
+        _, index, span, _ = jax.lax.while_loop(lambda state: state[3], hold_worst, first)
+        return index, span
 
     parts = len(target)
     floor, least = (jnp.array(pair[:parts], eps.dtype) for pair in ([LEAST_INDEX, 0], [0, -np.inf]))
