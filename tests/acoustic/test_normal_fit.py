@@ -39,6 +39,14 @@ def test_strong_blocks_five_times_better_than_pylops(seed):
     assert 0.1 < np.median(np.abs(result.value - truth) / result.std) < 3
 
 
+def test_nearly_clean_data_give_nearly_exact_blocks():
+    rng = np.random.default_rng(1)
+    truth = seismic.blocks(rng, SAMPLES, 4)
+    data, noise = noisy(seismic.trace(truth, free_surface=True), rng, level=1e-4)
+    options = {"penalty": "blocky", "free_surface": True, "tolerance": 1e-6}
+    assert error(fit(data, smoothed(truth), noise=noise, **options).value, truth) < 3e-3
+
+
 def test_data_that_no_medium_explains_are_reported():
     rng = np.random.default_rng(0)
     truth = seismic.blocks(rng, SAMPLES, 6)

@@ -86,23 +86,27 @@ def transmission(unknown: Ring, problem: Problem, options: Options) -> Ring:
 
 def _springs(
     unknown: Ring, problem: Problem, options: Options, damping: Array | float
-) -> tuple[Ring, Float[Array, ""]]:
+) -> tuple[Ring, Ring]:
     """The stiffness between each sample and the one above, and between each and the prior."""
     heard = jnp.where(problem.weights > 0, transmission(unknown, problem, options), 0)
     links = _objective.jump_curvature(unknown, problem, damping) + (heard / problem.resolution) ** 2
-    anchor = problem.tie[0, 0] + 2 * problem.coupling * problem.roughness.mean()
-    return links.at[:, 0].set(0), anchor
+    anchor = problem.anchors + 2 * problem.coupling * problem.roughness.mean()
+    return links.at[:, 0].set(0), jnp.broadcast_to(anchor, links.shape)
 
 
-def _chain_variance(links: Ring, anchor: Float[Array, ""]) -> Ring:
+def _chain_variance(links: Ring, anchor: Ring) -> Ring:
     """The diagonal of the inverse, from the stiffness of the chain above and below each sample."""
 
-    def add_in_series(stiffness: Array, link: Array) -> tuple[Array, Array]:
-        stiffness = link * (anchor + stiffness) / (link + anchor + stiffness)
-        return stiffness, stiffness
+    def add_in_series(chain: Array, springs: tuple[Array, Array]) -> tuple[Array, Array]:
+        link, anchor = springs
+        pull = link * chain / (link + chain)
+        return pull + anchor, pull
 
-    both = jnp.stack([links, jnp.roll(links, -1, axis=-1)[:, ::-1]], axis=1).T
-    above, below = jax.lax.scan(add_in_series, jnp.zeros_like(both[0]), both)[1].transpose(1, 2, 0)
+    def both_ways(down: Ring, up: Ring) -> Array:
+        return jnp.stack([down, up[:, ::-1]], axis=1).T
+
+    springs = both_ways(links, jnp.roll(links, -1, axis=-1)), both_ways(anchor, anchor)
+    above, below = jax.lax.scan(add_in_series, springs[1][0], springs)[1].transpose(1, 2, 0)
     return 1 / (anchor + above + below[:, ::-1])
 
 

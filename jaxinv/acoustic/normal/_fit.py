@@ -62,7 +62,7 @@ def fit(
             is the number of traces over which the medium stays alike. Zero traces are filled in.
         tolerance: Stop when a step promises to lower the cost by less than this fraction. By
             default 1e-14 for up to 512 samples in float64, and otherwise 1e-6.
-        max_steps: The most Gauss-Newton steps on the whole trace.
+        max_steps: The most Gauss-Newton steps at each stage on the whole trace.
 
     Returns:
         The impedance, and an approximate posterior `std` that includes what the band misses.

@@ -40,6 +40,7 @@ def predicted(unknown: Ring, problem: Problem, options: Options) -> Ring:
 def penalty(unknown: Ring, problem: Problem, options: Options) -> Float[Array, ""]:
     total = 0.5 * jnp.sum(unknown * _quadratic_force(unknown, problem, options, 0.0))
     if options.blocky:
+        total += jnp.sum(unknown * _offset_force(problem) + problem.anchors * problem.offset**2 / 2)
         knee = _JUMP_KNEE / problem.resolution
         sizes = knee * jnp.log1p(_rounded_jumps(unknown, problem) / knee)
         total += _JUMP_COST * problem.weight * jnp.sum(sizes)
@@ -50,6 +51,7 @@ def penalty_gradient(unknown: Ring, problem: Problem, options: Options) -> Ring:
     """Written out, because it takes half the FFTs that differentiating `penalty` does."""
     force = _quadratic_force(unknown, problem, options, 0.0)
     if options.blocky:
+        force += _offset_force(problem)
         force += _spring_force(_jump_stiffness(unknown, problem) * jumps(unknown, problem))
     return force
 
@@ -94,12 +96,18 @@ def _quadratic_force(
 ) -> Ring:
     """The gradient of the quadratic terms, with the smooth penalty raised by `damping`."""
     spectra = jnp.fft.rfft(unknown)
-    smooth = 0.0 if options.blocky else problem.stiffening * (1 + damping)
-    force = (problem.tie + problem.roughness * smooth) * spectra
+    if options.blocky:
+        force = problem.gain * jnp.fft.rfft(problem.anchors * jnp.fft.irfft(problem.gain * spectra))
+    else:
+        force = (problem.tie + problem.roughness * problem.stiffening * (1 + damping)) * spectra
     if options.coupled:
         slopes = jnp.pad(jnp.diff(spectra, axis=0), ((1, 1), (0, 0)))
         force -= problem.roughness * problem.coupling * jnp.diff(slopes, axis=0)
     return jnp.fft.irfft(force)
+
+
+def _offset_force(problem: Problem) -> Ring:
+    return jnp.fft.irfft(problem.gain * jnp.fft.rfft(problem.anchors * problem.offset))
 
 
 def _difference(series: Ring) -> Ring:

@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 _SLOPE = 1.4
 # Centres, in widths outside an end, of the bumps that stand for the unknown medium there.
 _OUTSIDE = np.array([0.3, 1.0, 1.9])
+# How much of the smoothed log-impedance may come from there, and its reach in widths.
+_END_ERROR, _END_REACH = 0.15, 1.0
 
 
 def frequencies(size: int, dtype: DTypeLike) -> Float[Array, "1 frequency"]:
@@ -35,6 +37,21 @@ def bending(traces: int, dtype: DTypeLike) -> Float[Array, "mode 1"]:
 
 def gaussian_gain(size: int, width: Float[Array, ""]) -> Float[Array, "1 frequency"]:
     return jnp.exp(-0.5 * (width * frequencies(size, width.dtype)) ** 2)
+
+
+def trust(
+    samples: int, size: int, width: Float[Array, ""], noise: Float[Array, ""]
+) -> Float[Array, "1 ring"]:
+    """The prior's relative weight: 1 inside, and less where it depends on what lies outside."""
+    index = np.arange(size)[None]
+    depth = jnp.asarray(np.minimum(index, samples - 1 - index).clip(0), width.dtype) / width
+    return 1 / (1 + (_END_ERROR / noise) ** 2 * jnp.exp(-((depth / _END_REACH) ** 2)))
+
+
+def smoothed(series: Float[Array, "trace n"], width: Float[Array, ""]) -> Float[Array, "trace n"]:
+    """By a Gaussian, with the series mirrored at its ends."""
+    samples = series.shape[-1]
+    return fft.idct(gaussian_gain(2 * samples, width)[:, :samples] * fft.dct(series))
 
 
 def unsmoothed(

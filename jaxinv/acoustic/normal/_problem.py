@@ -73,6 +73,9 @@ class Problem(NamedTuple):
     log_top: Float[Array, "trace"] | None
     contrast: Float[Array, ""]  # the rms reflection coefficient that explains the data's power
     tie: Spectrum  # the precision that holds the smoothed unknown to the prior
+    gain: Spectrum  # of the prior's smoothing
+    anchors: Float[Array, "1 ring"]  # the blocky fit's tie, which slackens towards the ends
+    offset: Ring  # the smoothed background less the prior, which only the blocky fit's tie counts
     roughness: Spectrum  # the precision of a typical log
     stiffening: Spectrum  # the smooth penalty, as a multiple of `roughness`
     coupling: Float[Array, ""]  # the same multiple for differences between neighbouring traces
@@ -88,7 +91,9 @@ def build(
     trace, noise = jnp.where(heard, line.trace, 0), line.noise[:, None]
     wavelet = jnp.fft.rfft(jnp.roll(resize(line.wavelet, size), -(options.taps // 2), axis=-1))
     typical = _prior.log_spectrum(size, dtype)
-    tie = (_prior.gaussian_gain(size, settings.prior_width) / settings.prior_noise) ** 2
+    gain = _prior.gaussian_gain(size, settings.prior_width)
+    tie = (gain / settings.prior_noise) ** 2
+    trust = _prior.trust(options.samples, size, settings.prior_width, settings.prior_noise)
 
     # Powers are in units of the noise's.
     scaled = wavelet / noise * jnp.sin(_prior.frequencies(size, dtype) / 2)
@@ -110,6 +115,7 @@ def build(
     background = _prior.unsmoothed(
         jnp.log(line.prior), settings.prior_width, settings.prior_noise, contrast
     )
+    offset = _prior.smoothed(background, settings.prior_width) - jnp.log(line.prior)
     # The coupling alone would shrink each trace's variance by this factor.
     shrinkage = 1 / jnp.mean(1 / (1 + settings.lateral**2 * _prior.bending(len(trace), dtype)))
     return Problem(
@@ -120,6 +126,9 @@ def build(
         log_top=None if line.top is None else jnp.log(line.top),
         contrast=contrast,
         tie=tie,
+        gain=gain,
+        offset=resize(offset, size),
+        anchors=trust / settings.prior_noise**2,
         roughness=settings.weight / (contrast**2 * shrinkage) / typical,
         stiffening=stiffening,
         coupling=settings.lateral**2,

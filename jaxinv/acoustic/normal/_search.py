@@ -1,7 +1,8 @@
 """Gauss-Newton steps over a growing time window, without a stored Jacobian.
 
 A sample depends only on the medium above it. So once the top is fitted, its multiples are known,
-and what is left just below is nearly linear in the next reflectors.
+and what is left just below is nearly linear in the next reflectors. Very clean data make
+the cost's valleys narrow, so they are first fitted as if noisier, and then ever more closely.
 """
 
 from typing import NamedTuple
@@ -20,6 +21,9 @@ _WINDOW_ENERGY = 0.1  # the Σr² of the reflectors that each window adds
 _LEAST_GROWTH = 16  # samples
 _MOST_WINDOWS = 48
 _STEPS_A_WINDOW = 4
+_FIRST_SIGNAL_TO_NOISE = 70.0
+_TIGHTENING = 5.0
+_MOST_SLACK = 1e12
 _CG_TOLERANCE = 0.1
 _CG_STEPS = 100
 _CG_STEPS_IN_A_WINDOW = 20
@@ -28,6 +32,7 @@ _CG_STEPS_IN_A_WINDOW = 20
 class Search(NamedTuple):
     unknown: Ring
     window: Int[Array, ""]  # the samples fitted so far
+    slack: Float[Array, ""]  # the factor by which the noise is overstated
     damping: Float[Array, ""]
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
@@ -39,33 +44,44 @@ def search(
     """Minimise the cost, starting from the prior. The answer has no derivative."""
     problem, tolerance = jax.lax.stop_gradient((problem, tolerance))
     shape, dtype = problem.data.shape, problem.data.dtype
-    spectral = None if options.blocky else _approximate.spectral_inverse(problem, options)
+    nearly_linear = not (options.multiples or options.blocky)
 
-    def widen(state: Search) -> Search:
+    def advance(state: Search) -> Search:
         window = _next_window(state, problem, options)
-        last = window >= options.samples
+        whole = window >= options.samples
+        slack = jnp.where(state.window >= options.samples, state.slack / _TIGHTENING, state.slack)
+        last = whole & (slack <= 1)
+        slack = jnp.maximum(slack, 1)
         inside = jnp.arange(options.ring)[None] < window
-        part = problem._replace(weights=jnp.where(inside, problem.weights, 0))
-        cg_steps = jnp.where(last, _CG_STEPS, _CG_STEPS_IN_A_WINDOW)
+        part = problem._replace(
+            weights=jnp.where(inside, problem.weights / slack, 0),
+            resolution=problem.resolution * slack,
+        )
+        spectral = None if options.blocky else _approximate.spectral_inverse(part, options)
+        cg_steps = jnp.where(whole, _CG_STEPS, _CG_STEPS_IN_A_WINDOW)
         end = minimise(
             lambda x: _objective.cost(x.reshape(shape), part, options),
             lambda x, damping: _propose(
                 x.reshape(shape), damping, cg_steps, part, options, spectral
             ),
             state.unknown.ravel(),
-            damping=jnp.maximum(state.damping, 1) if options.multiples else state.damping,
-            tolerance=jnp.where(last, tolerance, 1e-2),
-            max_steps=jnp.where(last, max_steps, _STEPS_A_WINDOW),
+            damping=1e-6 if nearly_linear else jnp.maximum(state.damping, 1),
+            tolerance=jnp.where(last, tolerance, jnp.where(whole, 1e-4, 1e-2)),
+            max_steps=jnp.where(whole, max_steps, _STEPS_A_WINDOW),
         )
         steps = state.steps + end.steps
-        return Search(end.x.reshape(shape), window, end.damping, steps, end.converged)
+        return Search(end.x.reshape(shape), window, slack, end.damping, steps, end.converged)
 
-    nearly_linear = not (options.multiples or options.blocky)
-    damping = jnp.asarray(1e-6 if nearly_linear else 1, dtype)
-    start = Search(jnp.zeros(shape, dtype), jnp.int32(0), damping, jnp.int32(0), jnp.bool_(False))
-    if not options.multiples:
-        return widen(start)
-    return jax.lax.while_loop(lambda state: state.window < options.samples, widen, start)
+    one, zero = jnp.ones((), dtype), jnp.int32(0)
+    start = Search(jnp.zeros(shape, dtype), zero, one, one, zero, jnp.bool_(False))
+    if nearly_linear:
+        return advance(start)
+    loudness = jnp.sqrt(jnp.mean((problem.data * problem.weights) ** 2))
+    return jax.lax.while_loop(
+        lambda state: (state.window < options.samples) | (state.slack > 1),
+        advance,
+        start._replace(slack=jnp.clip(loudness / _FIRST_SIGNAL_TO_NOISE, 1, _MOST_SLACK)),
+    )
 
 
 def differentiable(optimum: Ring, ok: Bool[Array, ""], problem: Problem, options: Options) -> Ring:
