@@ -42,7 +42,7 @@ def draw_traces(
         axis.plot(places + gain * model.T, time, **_style.ESTIMATE)[0].set_label("predicted")
         axis.legend(fontsize="small", loc="lower left")
     every = 1 + len(places) // 10
-    axis.set_xticks(places[::every], [f"{value:.3g}" for value in labels[::every]])
+    axis.set_xticks(places[::every], [f"{value:.2g}" for value in labels[::every]])
     axis.set(ylim=(time[-1], 0), xlabel="slowness", ylabel="intercept time")
 
 

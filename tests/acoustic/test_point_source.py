@@ -5,19 +5,23 @@ import pytest
 from jaxinv import InversionWarning
 from jaxinv.acoustic import Medium, point_source
 from tests.acoustic.oblique import media
-from tests.oracles import images, plane_waves
+from tests.oracles import image_sources, plane_waves
 from tests.oracles.plane_waves import THESIS
 
 RIGID = Medium([150.0], [1500.0, 1500.0], [1.0, 1e12])
 OFFSETS = np.array([0.0, 130.0, -400.0, 900.0])
-SHOT = {"dt": 0.004, "samples": 200, "wavelet": images.ricker(0.004 * np.arange(-20, 21), 20.0)}
+SHOT = {
+    "dt": 0.004,
+    "samples": 200,
+    "wavelet": image_sources.ricker(0.004 * np.arange(-20, 21), 20.0),
+}
 BELL = np.exp(-0.5 * (np.arange(-12, 13) / 2) ** 2) / np.sqrt(8 * np.pi)
 
 
 @pytest.mark.parametrize(("source", "free_surface"), [("point", True), ("line", False)])
 def test_rigid_bottom_matches_the_image_sources(source, free_surface):
     options = {"source": source, "free_surface": free_surface}
-    expected = images.gather(150, 1500, OFFSETS, 0.004 * np.arange(200), 20.0, **options)
+    expected = image_sources.gather(150, 1500, OFFSETS, 0.004 * np.arange(200), 20.0, **options)
     found = point_source.forward(RIGID, OFFSETS, **SHOT, **options)
     np.testing.assert_allclose(found, expected, atol=1e-6 * expected.max())
 

@@ -21,6 +21,8 @@ from jaxinv.core.result import Result, Status
 
 # A misfit of more than this many times the noise is a poor fit.
 _POOR_FIT = 3.0
+# Below this misfit, further steps could gain nothing that the stated noise does not hide.
+_EXACT_FIT = 0.05
 # The prior keeps this weight on clean data, so that what they leave open still has one answer.
 _CLEAN = 1e-3
 
@@ -118,7 +120,7 @@ def _fit(
     usable = refusal == Status.OK.value
     residual = functools.partial(_objective.residual, free_surface=free_surface, smooth=smooth)
     frozen = jax.lax.stop_gradient(survey)
-    # What is sharper than any useful low-pass has none.
+    # Unfiltered data give a width of about half a sample.
     width = pulse_width(frozen.traces, frozen.noise)
     guess = _objective.first_guess(frozen, jnp.where(width > 0.6, width, 0), smooth=smooth)
     last, converged, steps = _search(residual, guess, frozen, windows, max_steps * usable)
@@ -130,11 +132,10 @@ def _fit(
     prior = jnp.sum(_objective.prior(last.value, frozen, 0.0, smooth) ** 2)
     misfit = jnp.sqrt(jnp.maximum(last.stats["cost"] - prior, 0) / (survey.traces.size + prior))
     errors = _objective.per_field(last.std, survey.start)
-    errors = jax.tree.map(lambda std: jnp.minimum(std * jnp.maximum(misfit, 1), 1e3), errors)
+    errors = jax.tree.map(lambda std: jnp.minimum(std * jnp.clip(misfit, 1, 1e9), 1e3), errors)
     status = first_failure(
-        (~usable, Status.OK),
         (~separable(jnp.abs(frozen.slowness) * frozen.start.speed[0]), Status.INSEPARABLE),
-        (~converged, Status.NOT_CONVERGED),
+        (~converged & (misfit > _EXACT_FIT), Status.NOT_CONVERGED),
         (~(misfit <= _POOR_FIT), Status.POOR_FIT),
     )
     status = jnp.where(usable, status, refusal)
@@ -142,8 +143,8 @@ def _fit(
     # An evanescent wave is as good as gone once it has decayed at all but the lowest frequencies.
     reaches = (two_way.real < survey.traces.shape[-1]) & (two_way.imag > -3)
     valid = (reaches.sum(axis=0) >= 2) & (jnp.maximum(errors.speed, errors.density) < LARGEST_ERROR)
-    valid &= (status == Status.OK.value) | (status == Status.POOR_FIT.value)
-    stats = {"misfit": misfit, "steps": steps, "condition": last.stats["condition"]}
+    valid &= status == Status.OK.value
+    stats = {"misfit": misfit, "steps": steps.sum(), "condition": last.stats["condition"]}
     if "low_pass" in unknowns:
         stats["width"] = jnp.sqrt(jnp.maximum(last.value["low_pass"], 0))
     std = jax.tree.map(jnp.multiply, errors, medium)
@@ -155,9 +156,9 @@ def _usable(survey: Survey, layers: int | None) -> tuple[Survey, Array]:
     start = survey.start
     numbers = jax.tree.leaves(survey._replace(traces=None, slowness=None, wavelet=None))
     physical = _arguments.all_positive(*numbers, 1 - jnp.abs(survey.slowness * start.speed[0]))
-    finite = jnp.stack(
-        [jnp.isfinite(x).all() for x in jax.tree.leaves((survey.traces, survey.wavelet))]
-    ).all()
+    finite = jnp.isfinite(survey.traces).all()
+    if survey.wavelet is not None:
+        finite &= jnp.isfinite(survey.wavelet).all()
     status = first_failure((~physical, Status.NOT_PHYSICAL), (~finite, Status.NON_FINITE))
     survey = jax.tree.map(lambda x: jnp.where(physical & jnp.isfinite(x), x, 1), survey)
     start = survey.start if layers is None else block(survey.start, layers)
@@ -186,7 +187,7 @@ def _search(
     # Each row: the share of the layers in the window, smoothing, tolerance and share of the steps.
     rows = [(share / windows, 1, 1e-2, 0.2) for share in range(1, windows + 1)]
     rows += [(np.inf, 0.4, 1e-2, 0.3)] * (windows > 0)
-    rows += [(np.inf, 0, 2e-3, 1), (np.inf, 0, tight, 0.5), (np.inf, 0, 1, 0)]
+    rows += [(np.inf, 0, 2e-3, 1), (np.inf, 0, tight, 0.3), (np.inf, 0, 1, 0)]
 
     def run(unknowns: Unknowns, row: Array) -> tuple[Unknowns, Result[Unknowns]]:
         share, smoothing, tolerance, effort = row

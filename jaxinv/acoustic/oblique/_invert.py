@@ -127,7 +127,13 @@ def invert_checked(
 
     step = dz / (top_speed * dt / 2)
     marching = method == "marching"
-    stripped = strip(traces, noise, free_surface=free_surface, threshold=threshold and not marching)
+    stripped = strip(
+        traces,
+        noise,
+        free_surface=free_surface,
+        threshold=threshold and not marching,
+        sharpen=not marching,
+    )
     if marching:
         profile = march(
             stripped, sine, step, noise if threshold else None, layers=layers, update=update

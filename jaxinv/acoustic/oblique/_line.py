@@ -3,6 +3,7 @@
 Everything here is relative to the top layer: its speed and its density are 1.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -79,6 +80,9 @@ def fit_line(
 
 
 def _sum(values: Float[Array, "slowness depth"]) -> Float[Array, "1 depth"]:
+    # XLA fuses a few additions with their neighbours, but runs a short reduction alone and slowly.
+    if len(values) <= 6:
+        return functools.reduce(jnp.add, list(values[:, None]))
     return values.sum(axis=0, keepdims=True)
 
 

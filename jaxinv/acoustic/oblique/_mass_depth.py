@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxinv.acoustic.oblique._line import GRAZING, Profile, fit_line, hold_last
-from jaxinv.acoustic.oblique._smoothing import diffuse, moving_average
+from jaxinv.acoustic.oblique._smoothing import diffuse, moving_average, unsharpen
 from jaxinv.acoustic.oblique._strip import Stripped, remove_ringing, resolution
 from jaxinv.core._failure import until_first_false
 
@@ -77,7 +77,8 @@ def _align(stripped: Stripped, slowness: Float[Array, "slowness"]) -> _Aligned:
     cosine = jnp.sqrt(1 - slowness[:, None] ** 2)
     impedance = jnp.exp(jnp.clip(stripped.log_impedance, -15, 15)) / cosine
     # Layers too thin to resolve act as one whose 1/Z² is their mean over mass: ∫dτ/Z over ∫Z dτ.
-    mass, compliance = remove_ringing(jnp.stack([impedance, 1 / impedance]), stripped.width)
+    both = remove_ringing(jnp.stack([impedance, 1 / impedance]), stripped.width)
+    mass, compliance = unsharpen(both, stripped.boost[None])
     own = compliance / mass
     bottoms = jnp.cumsum(mass, axis=-1)
     centres = bottoms - mass / 2

@@ -24,7 +24,7 @@ def vertical_slowness(squared_slowness: Inexact[Array, "..."], slowness: Array) 
 
 
 def squared_slowness(medium: Medium, frequency: Plane, reference: Float[Array, ""]) -> Array:
-    """1/c² in each layer. With loss it follows Kjartansson's (1979) causal constant-Q law."""
+    """1/c² in each layer. With constant Q, c ∝ (iω)^γ and πγ = arctan(1/Q), which is causal."""
     lossless = medium.speed[:, None, None] ** -2
     if medium.quality is None:
         return lossless

@@ -14,6 +14,18 @@ def blur(values: Series, weight: Array | float) -> Series:
     return values + weight * (padded[..., 2:] + padded[..., :-2] - 2 * values)
 
 
+def unsharpen(values: Series, boost: Float[Array, "*batch 1"]) -> Series:
+    """The inverse of `blur` with the weight −`boost`, a two-sided exponential, for boosts to 1."""
+    ratio = 2 * boost / (1 + 2 * boost + jnp.sqrt(1 + 4 * boost))
+    reach, length = 8, values.shape[-1]
+    padded = _pad(values, reach, reach, "edge")
+    total, area = values, jnp.ones_like(ratio)
+    for lag in range(1, reach + 1):
+        pair = (padded[..., reach + side :][..., :length] for side in (lag, -lag))
+        total, area = total + ratio**lag * jnp.add(*pair), area + 2 * ratio**lag
+    return total / area
+
+
 def box_sum(values: Series, reach: Array) -> Series:
     """The sum over the samples within the whole number `reach` of each."""
     length = values.shape[-1]

@@ -21,6 +21,7 @@ class Stripped(NamedTuple):
     valid: Bool[Array, "slowness time"]
     status: Int[Array, "slowness"]  # of the lattice: why `valid` ends, unless through noise
     width: Float[Array, ""]  # of the low-pass filter, in samples
+    boost: Float[Array, "slowness 1"]  # by which each trace was sharpened, for `unsharpen`
 
 
 def strip(
@@ -29,12 +30,16 @@ def strip(
     *,
     free_surface: bool,
     threshold: bool,
+    sharpen: bool,
 ) -> Stripped:
-    result = lattice.strip(traces, free_surface=free_surface, noise=noise)
-    reflection = result.value
-    steps = jnp.log((1 + reflection) / (1 - reflection))
     level = jnp.zeros_like(traces[:, 0]) if noise is None else noise
-    width = pulse_width(jnp.where(result.valid, traces, 0), level)
+    # No response exceeds 1, and a sample that does must not set the width.
+    tame = jnp.where(jnp.abs(traces) <= 1, traces, 0)
+    width = pulse_width(tame, level)
+    boost = _boost(tame, level, width) if sharpen else jnp.zeros_like(traces[:, :1])
+    sharpened = traces + (blur(tame, -boost) - tame)
+    result = lattice.strip(sharpened, free_surface=free_surface, noise=noise)
+    steps = jnp.log((1 + result.value) / (1 - result.value))
 
     # Rounding, and the part of a shallow reflection that the filter moved before time zero.
     floor = 100 * jnp.finfo(traces.dtype).eps + 1e-6
@@ -48,7 +53,22 @@ def strip(
         # A gentle gradient is quiet everywhere, so drop no more than noise can have added up to.
         bound = 2 * jnp.sqrt(variance)
         logs -= jnp.clip(dropped, -bound, bound)
-    return Stripped(logs, variance, result.valid, result.status, width)
+    return Stripped(logs, variance, result.valid, result.status, width, boost)
+
+
+def _boost(traces: Array, noise: Array, width: Array) -> Float[Array, "slowness 1"]:
+    """How much to sharpen each trace while it is stripped.
+
+    The lattice predicts a multiple from three low-passed pulses, but the data hold it low-passed
+    once. Flattening the passband first cuts the ripple that this leaves to about a third.
+    """
+    curvature = 2 - 2 * jnp.cos(2 * jnp.pi * jnp.fft.rfftfreq(traces.shape[-1], dtype=traces.dtype))
+    spectra = jnp.fft.rfft(traces)
+    amplitude = jnp.sqrt(spectra.real**2 + spectra.imag**2 + 1e-12)
+    # No frequency may come near total reflection, nor the noise outweigh the ripple.
+    room = ((0.9 / amplitude - 1) / (curvature[None] + 1e-6)).min(axis=-1)
+    wanted = jnp.minimum(width**2 / 2, 1) * jnp.clip((width - 0.7) / 0.3, 0, 1)
+    return (jnp.clip(room, 0, wanted) / (1 + (noise / 1e-4) ** 2))[:, None]
 
 
 def _is_quiet(steps: Array, std: Array, width: Array) -> Bool[Array, "slowness time"]:
@@ -64,7 +84,8 @@ def _is_quiet(steps: Array, std: Array, width: Array) -> Bool[Array, "slowness t
 def remove_ringing(values: Float[Array, "*batch n"], width: Array) -> Float[Array, "*batch n"]:
     """Low-pass data sharper than one sample, which ring when an arrival is off the grid."""
     weight = _ringing_weight(width)
-    return blur(blur(values, weight), weight)
+    # As a loop, so that XLA does not recompute whatever produced the values once for each tap.
+    return jax.lax.fori_loop(0, 2, lambda _, values: blur(values, weight), values)
 
 
 def resolution(width: Array) -> Array:

@@ -31,8 +31,8 @@ def errors(medium, layers):
     return np.array([medium.speed, medium.density])[:, cell] / np.array(layers[1:]) - 1
 
 
-def blocked_well(data_dir, thickness):
-    log = io.read_las(data_dir / "las/alma-3.las")
+def blocked_well(path, thickness):
+    log = io.read_las(path)
     logged = np.isfinite(log.vp * log.density)
     block = ((log.depth[logged] - log.depth[logged][0]) // thickness).astype(int)
     slowness, density = (

@@ -7,13 +7,13 @@ from jaxinv.acoustic import Medium, oblique
 from jaxinv.acoustic.oblique._blocks import block
 from tests.acoustic.oblique import media
 from tests.acoustic.oblique.media import DT, FAST_BELOW, GRADIENT
-from tests.oracles import images, plane_waves
+from tests.oracles import image_sources, plane_waves
 from tests.oracles.plane_waves import THESIS
 
 FIVE = np.array([0.05, 0.08, 0.11, 0.14, 0.16])
 LAGS = np.arange(-24, 25)
 BELL = np.exp(-0.5 * (LAGS / 1.2) ** 2) / np.sqrt(2 * np.pi * 1.2**2)
-RICKER = images.ricker(LAGS * DT, 30.0)
+RICKER = image_sources.ricker(LAGS * DT, 30.0)
 UNIFORM = Medium(THESIS[0], np.full(13, 5.0), np.full(13, 5.0))
 
 

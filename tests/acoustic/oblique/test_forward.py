@@ -4,9 +4,9 @@ import pytest
 
 from jaxinv.acoustic import Medium, oblique
 from tests.acoustic.oblique.media import DT, FAST_BELOW
-from tests.oracles import images, plane_waves
+from tests.oracles import image_sources, plane_waves
 
-RICKER = images.ricker(np.arange(-24, 25) * DT, 30.0)
+RICKER = image_sources.ricker(np.arange(-24, 25) * DT, 30.0)
 SLOWNESS = np.array([0.0, 0.2, 0.3])
 SHORT = {"dt": DT, "samples": 300, "wavelet": RICKER}
 
