@@ -1,6 +1,5 @@
 """Field soundings fitted with no start, beside pyGIMLi: forward model, misfit and speed."""
 
-import functools
 import logging
 from dataclasses import dataclass
 
@@ -26,34 +25,44 @@ def peer_forward(one: Sounding, model: np.ndarray) -> np.ndarray:
 
 
 def peer_fit(one: Sounding, config: Config) -> np.ndarray:
-    errors = np.full(len(one.ab2), config.noise)
+    manager = ves.VESManager()
+    # By default pyGIMLi forks for each column of the Jacobian, which is far slower beside JAX.
+    manager.fop._withMultiThread = False
     options = {"ab2": one.ab2, "mn2": one.mn2, "nLayers": config.layers, "verbose": False}
-    return np.asarray(ves.VESManager().invert(one.apparent, errors, **options))
+    return np.asarray(manager.invert(one.apparent, np.full(len(one.ab2), config.noise), **options))
+
+
+def padded_fit(one: Sounding, config: Config, length: int) -> resistivity.Medium:
+    """Readings of no weight bring every sounding to one length, so the fit compiles once."""
+    data = [np.resize(column, length) for column in (one.apparent, one.ab2, one.mn2)]
+    noise = np.where(np.arange(length) < len(one.ab2), config.noise, 1e6)
+    return resistivity.fit(*data, layers=config.layers, noise=noise).value
 
 
 def main(config: Config) -> None:
     logging.getLogger("pyGIMLi").setLevel(logging.ERROR)
-    fit = functools.partial(resistivity.fit, layers=config.layers, noise=config.noise)
-    rows = []
-    for one in (one for name in config.files for one in read_soundings(data_file(name))):
-        data = (one.apparent, one.ab2, one.mn2)
-        ours, peer = timed(fit, *data), timed(peer_fit, one, config, repeats=0)
-        theirs = peer_forward(one, peer.output)
+    soundings = {one.name: one for name in config.files for one in read_soundings(data_file(name))}
+    length, rows = max(len(one.ab2) for one in soundings.values()), []
+    for name, one in soundings.items():
+        ours = timed(padded_fit, one, config, length)
+        peer = timed(peer_fit, one, config, repeats=0)
+        spacings = (np.resize(one.ab2, length), np.resize(one.mn2, length))
+        predicted = np.asarray(resistivity.forward(ours.output, *spacings))[: len(one.ab2)]
+        curves = (predicted, peer_forward(one, peer.output))
+        misfits = [f"{np.sqrt(np.mean(np.log(c / one.apparent) ** 2)):.4f}" for c in curves]
         medium = resistivity.Medium(*np.split(peer.output, [config.layers - 1]))
-        difference = np.abs(resistivity.forward(medium, one.ab2, one.mn2) / theirs - 1).max()
-        misfits = (
-            ours.output.stats["misfit"],
-            np.sqrt(np.mean(np.log(theirs / one.apparent) ** 2)),
-        )
+        repeated = np.asarray(resistivity.forward(medium, *spacings))[: len(one.ab2)]
         times = [ours.first, ours.best, peer.best, peer.best / ours.best]
-        rows.append([one.name, difference, *(f"{misfit:.4f}" for misfit in misfits), *times])
-        if one.name == config.drawn:
-            best = resistivity.fit(*data, noise=config.noise)
-            others = resistivity.equivalents(best.value, *data, noise=config.noise)
-            direct = resistivity.invert(*data, noise=config.noise)
-            save_figure(sounding(best, *data, equivalents=others, baseline=direct), "soundings")
+        rows.append([name, np.abs(repeated / curves[1] - 1).max(), *misfits, *times])
     header = ["sounding", "forward differs", "misfit", "pyGIMLi", "first (s)", "later (s)"]
     print_table("Field soundings", [*header, "pyGIMLi (s)", "speed-up"], rows)
+
+    one = soundings[config.drawn]
+    data = (one.apparent, one.ab2, one.mn2)
+    best = resistivity.fit(*data, layers=config.layers, noise=config.noise)
+    others = resistivity.equivalents(best.value, *data, noise=config.noise)
+    direct = resistivity.invert(*data, noise=config.noise)
+    save_figure(sounding(best, *data, equivalents=others, baseline=direct), "soundings")
 
 
 if __name__ == "__main__":

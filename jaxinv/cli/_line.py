@@ -57,6 +57,7 @@ _CAUSES = {
 )
 @click.option("--loss-tangent", type=_LOSS, help="For --fit: hold the loss tangent at this value.")
 @click.option("--skin", type=_LOSS, help="For --fit: hold R/ωL, at a tenth of the top frequency.")
+@click.option("--dispersion", type=_LOSS, help="For --fit: hold the rise in delay, likewise.")
 @touchstone_options
 @_options.output("Write time_s (two-way) and impedance_ohm to this CSV file.")
 @_options.plot
@@ -67,34 +68,26 @@ def command(
     duration: float | None,
     permittivity: float | None,
     fit: bool,
-    loss_tangent: float | None,
-    skin: float | None,
     touchstone_keywords: dict[str, Any],
     output: Path | None,
     plot: Path | None,
+    **held: float | None,
 ) -> None:
     """Find the impedance along a line from its S-parameters, with multiple echoes removed."""
     _options.refuse_to_overwrite(path, output, plot)
-    if not fit and (loss_tangent, skin) != (None, None):
-        raise click.UsageError("--loss-tangent and --skin need --fit.")
+    if not fit and any(value is not None for value in held.values()):
+        raise click.UsageError("--loss-tangent, --skin and --dispersion need --fit.")
     sweep = _read(path, port or 1, touchstone_keywords)
     index, frequency = (port or 1) - 1, sweep.frequency
     s11, z0 = sweep.s[:, index, index], float(sweep.z0[0, index].real)
-    stripping = {"z0": z0, "window": window or "hamming", "oversample": _OVERSAMPLE}
+    stripping: dict[str, Any] = {"z0": z0, "window": window or "hamming", "oversample": _OVERSAMPLE}
     stripping["samples"] = _samples(s11, frequency, duration)
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InversionWarning)  # `_judge` knows the causes better
         if fit:
             delay = None if duration is None else duration / 2
-            result = _fit(
-                sweep,
-                port,
-                delay=delay,
-                window=window or "hann",
-                skin=skin,
-                loss_tangent=loss_tangent,
-            )
+            result = _fit(sweep, port, delay=delay, window=window or "hann", **held)
         else:
             result = line.invert(s11, frequency, **stripping)
         other = line.invert(s11, frequency, **stripping, multiples=fit) if plot else None
@@ -127,7 +120,8 @@ def _read(path: Path, port: int, keywords: dict[str, Any]) -> Sweep:
         raise ValueError(f"--port is {port}, but {path.name} has {sweep.s.shape[1]} port(s).")
     if np.any(sweep.z0 != sweep.z0[0].real):
         # A field solver's port impedances change with frequency, which no pulse can follow.
-        return read_touchstone(path, **keywords | {"reference": 50.0})
+        keywords = {**keywords, "reference": 50.0}
+        return read_touchstone(path, **keywords)
     return sweep
 
 
@@ -159,7 +153,8 @@ def _fit(sweep: Sweep, port: int | None, **options: Any) -> Result[line.Medium]:
     ended = abs(math.log(max(result.stats["load"] / z0[near], 1e-9))) > math.log(10)
     if not ended and options["loss_tangent"] is None:
         warnings.warn(
-            "one reflection does not measure this line's loss; give --loss-tangent.", stacklevel=1
+            "one reflection does not measure loss; give --loss-tangent and --dispersion.",
+            stacklevel=1,
         )
     return result
 
@@ -201,10 +196,11 @@ def _summary(result: Result[line.Medium], table: dict[str, np.ndarray], z0: floa
         lines.append(f"{name:7} {impedance[row]:6.1f} ohm at {place(row)}")
     if "misfit" in result.stats:
         medium, misfit = result.value, result.stats["misfit"]
-        lines.append(
-            f"loss tangent {medium.loss_tangent:.4f}; skin loss R/wL {medium.skin:.4f} and "
-            f"impedance at {_si(float(medium.reference), 'Hz')}; misfit {misfit:.3f}"
-        )
+        lines += [
+            f"at {_si(float(medium.reference), 'Hz')}: loss tangent {medium.loss_tangent:.4f}, "
+            f"skin loss {medium.skin:.4f}, dispersion {medium.dispersion:.5f}",
+            f"rms misfit {misfit:.3f}",
+        ]
     return lines + ending
 
 

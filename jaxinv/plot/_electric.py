@@ -1,6 +1,7 @@
 """Impedance along a line, and resistivity soundings."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -37,7 +38,7 @@ def line_impedance(
         return np.asarray(medium.time if speed is None else medium.distance(speed))
 
     for index, (name, other) in enumerate((others or {}).items()):
-        style = _style.BASELINE | {"color": f"C{index + 1}"}
+        style: dict[str, Any] = {**_style.BASELINE, "color": f"C{index + 1}"}
         trusted = _style.where(other.valid, other.value.impedance)
         axis.plot(position(other.value), trusted, label=name, **style)
     along, impedance = position(estimate.value), np.asarray(estimate.value.impedance)

@@ -59,6 +59,7 @@ def sections(medium, middles=(0.25e-9, 0.75e-9, 1.25e-9), reach=0.1e-9):
     return np.array([np.asarray(medium.impedance)[abs(time - t) < reach].mean() for t in middles])
 
 
+@pytest.mark.slow
 def test_the_fit_finds_impedance_and_both_losses_from_two_ports():
     result = line.fit(BOARD, FREQUENCY, reference=1e9, smoothing=1e-5, noise=1e-3, sections=24)
     np.testing.assert_allclose(sections(result.value), IMPEDANCE, 0.003)

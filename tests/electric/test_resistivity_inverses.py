@@ -58,6 +58,7 @@ def test_field_soundings_reach_the_best_known_misfit(data_dir):
             assert np.sqrt(np.mean(errors**2)) < 1.002 * best, one.name
 
 
+@pytest.mark.slow
 def test_std_matches_the_scatter_of_noisy_fits():
     fits = [fit(EXACT * np.exp(0.002 * errors), noise=0.002) for errors in ERRORS[:20]]
     scatter = np.std([result.value.resistivity for result in fits], axis=0, ddof=1)
@@ -103,6 +104,7 @@ def test_equivalent_models_reach_the_stated_misfit_and_are_drawn():
     assert len(model.lines) >= 15
 
 
+@pytest.mark.slow
 def test_the_smooth_model_fits_to_the_noise_within_its_bounds():
     result = resistivity.fit(NOISY, AB2, MN2, method="smooth", resistivity_bounds=(45, 1e4))
     assert 0.024 < misfit(result.value, NOISY) <= 0.03

@@ -11,7 +11,7 @@ from jaxinv.core import _checks
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core.result import Result, Status
 from jaxinv.electric.line._forward import checked_ports
-from jaxinv.electric.line._medium import Medium
+from jaxinv.electric.line._medium import Medium, lossless
 from jaxinv.electric.line._pulse import Sampling, checked_sweep, plan, pulse_response, screened
 
 # Heaviside loss is read where the echo is strong and level, since the window shifts a slope.
@@ -85,11 +85,10 @@ def _invert(
     level = 2 * jnp.cumsum(jnp.arctanh(jnp.where(alive, reflection, 0)))
 
     delay, kept = pulse.dt / 2, slice(sampling.lead, None)
-    rate = jnp.where(alive, jnp.gradient(attenuation), 0)[kept] / delay
+    rate = jnp.where(alive, jnp.asarray(jnp.gradient(attenuation)), 0)[kept] / delay
     shares = {"series": (2, 0), "shunt": (0, 2), "heaviside": (1, 1)}[loss]
-    zero = jnp.zeros_like(z0)
-    losses = (shares[0] * rate, shares[1] * rate, zero, zero, zero)
-    medium = Medium(jnp.full_like(rate, delay), z0 * jnp.exp(level[kept]), *losses, frequency[-1])
+    medium = lossless(delay, z0 * jnp.exp(level[kept]), frequency[-1])
+    medium = medium.replace(series=shares[0] * rate, shunt=shares[1] * rate)
 
     failures += [*pulse.failures, (pulse.acausal[1] | singular.any(), Status.UNSTABLE)]
     valid = (first_failure(*failures) == Status.OK.value) & alive[kept] & pulse.unaliased
@@ -111,7 +110,7 @@ def _strip_together(up: Float[Array, "2 n"]) -> tuple[Float[Array, "n 2"], Bool[
         down, up = (down - coupling[::-1] * up) / scale, (up - coupling * down) / scale
         return (down, jnp.roll(up, -1, axis=1), alive), (coupling[:, 0], alive)
 
-    start = (jnp.zeros_like(up).at[:, 0].set(1), up, jnp.bool_(True))
+    start: tuple[Array, ...] = (jnp.zeros_like(up).at[:, 0].set(1), up, jnp.bool_(True))
     return jax.lax.scan(step, start, length=up.shape[1])[1]
 
 

@@ -24,7 +24,7 @@ def settling_time(s11: ArrayLike, frequency: ArrayLike) -> float:
     response, dt = _response(s11, frequency)
     echo = _OVERSAMPLE * np.abs(response)
     # Most of a record is quiet, so its median measures the noise.
-    floor = max(0.01 * echo.max(), min(10 * np.median(echo), 0.1 * echo.max()), 1e-4)
+    floor = np.maximum(np.clip(10 * np.median(echo), 0.01 * echo.max(), 0.1 * echo.max()), 1e-4)
     # The echo from the end of a long, lossy cable is low but wide.
     to_come = np.abs(np.cumsum(response[::-1])[::-1])
     return float(

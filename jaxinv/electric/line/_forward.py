@@ -96,7 +96,8 @@ def cascade(
         return (*top, *bottom, total + exponent), None
 
     zero = jnp.zeros_like(1j * like)
-    (a, b, c, d, total), _ = jax.lax.scan(append, (zero + 1, zero, zero, zero + 1, zero), sections)
+    identity: tuple[Array, ...] = (zero + 1, zero, zero, zero + 1, zero)
+    (a, b, c, d, total), _ = jax.lax.scan(append, identity, sections)
     near, far = ports
     a, c, d = a * far, c * near * far, d * near
     through = 2 * jnp.sqrt(near * far) * jnp.exp(-total)

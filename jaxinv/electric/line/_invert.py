@@ -9,7 +9,7 @@ from jaxinv.core import _checks, lattice
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core.result import Result, Status
 from jaxinv.electric.line._forward import checked_ports
-from jaxinv.electric.line._medium import Medium
+from jaxinv.electric.line._medium import Medium, lossless
 from jaxinv.electric.line._pulse import Sampling, checked_sweep, plan, pulse_response, screened
 
 _DRAWS = 32  # noisy copies of the sweep behind `std`
@@ -98,9 +98,7 @@ def strip_sweep(
     failures += pulse.failures
     usable = first_failure(*failures) == Status.OK.value
     valid = usable & on_line & stripped & pulse.unaliased
-    medium = Medium(
-        jnp.full_like(impedance, pulse.dt / 2), impedance, *jnp.zeros(5, z0.dtype), frequency[-1]
-    )
+    medium = lossless(pulse.dt / 2, impedance, frequency[-1])
     std = None
     if noise is not None:
         scatter = jnp.mean((levels[1:, sampling.lead :] - level[None]) ** 2, axis=0)

@@ -98,3 +98,10 @@ def checked_medium(name: str, medium: Medium) -> Medium:
     _checks.positive(f"{name}.impedance", impedance)
     _checks.positive(f"{name}.reference", reference)
     return Medium(**fields, reference=reference)
+
+
+def lossless(delay: ArrayLike, impedance: Float[Array, "sections"], reference: Array) -> Medium:
+    """Sections of equal `delay`, with every field an array of one dtype."""
+    zero = jnp.zeros((), impedance.dtype)
+    losses = dict.fromkeys(_LOSSES, zero)
+    return Medium(jnp.full_like(impedance, delay), impedance, **losses, reference=reference)

@@ -96,7 +96,9 @@ def screened(
     return jnp.where(finite, data, 0), frequency, jnp.where(physical, z0, 1), failures
 
 
-def plan(frequency: Array, window: str, oversample: int, samples: int | None) -> Sampling:
+def plan(
+    frequency: Array | np.ndarray, window: str, oversample: int, samples: int | None
+) -> Sampling:
     _checks.one_of("window", window, WINDOWS)
     oversample = _checks.count("oversample", oversample)
     default = 3 * (len(frequency) - 1) * oversample // 2

@@ -11,7 +11,7 @@ from jaxinv.core import _checks
 from jaxinv.core.result import Status
 from jaxinv.electric.line._extent import end_of_line, settling_time, transit_time
 from jaxinv.electric.line._invert import strip_sweep
-from jaxinv.electric.line._medium import Medium
+from jaxinv.electric.line._medium import Medium, lossless
 from jaxinv.electric.line._pulse import Sampling, plan
 
 _OVERSAMPLE = 4
@@ -50,8 +50,7 @@ def find_start(
     if measured and (ended := _checks.concrete(load)) is not None and abs(ended) == 1:
         count = end_of_line(impedance / ports[0], float(ended))
         impedance, delay = impedance[:count], count / per_second
-    delays = jnp.full_like(impedance, delay / len(impedance))
-    medium = Medium(delays, impedance, *jnp.zeros(5, delays.dtype), frequency[-1])
+    medium = lossless(delay / len(impedance), impedance, frequency[-1])
     return Start(medium, load, trusted, float(delay))
 
 
