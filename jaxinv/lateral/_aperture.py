@@ -124,7 +124,7 @@ def _bridge(
         prior = jnp.exp(-samples / 2 * decay) / (1 + (2.5 * phase) ** 4) + nugget
         weighted = hartley[count:] / prior[None]
         return -jnp.linalg.solve(
-            along(weighted, hartley[:, count:], 0), along(weighted, spectrum, 0)
+            along(weighted, jnp.asarray(hartley[:, count:]), 0), along(weighted, spectrum, 0)
         )
 
     frequencies = (np.arange(samples) * np.pi / 2 / samples).astype(dtype)

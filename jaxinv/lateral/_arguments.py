@@ -75,9 +75,9 @@ def as_slowness(value: Any, *speeds: Array) -> Float[Array, "*angles"]:
     """Horizontal slownesses at which a wave propagates in each of `speeds`."""
     slowness = _checks.as_real("slowness", value, speeds[0].dtype)
     _checks.finite("slowness", slowness)
-    for speed in map(_checks.concrete, speeds):
-        if speed is not None:
-            limit = 1 / speed.max()
-            wanted = f"below 1/speed = {limit:g} in magnitude"
-            _checks.require("slowness", slowness, lambda p, limit=limit: abs(p) < limit, wanted)  # type: ignore[misc]
+    known = [speed.max() for speed in map(_checks.concrete, speeds) if speed is not None]
+    if known:
+        limit = 1 / max(known)
+        wanted = f"below 1/speed = {limit:g} in magnitude"
+        _checks.require("slowness", slowness, lambda p: abs(p) < limit, wanted)
     return slowness

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxinv.lateral import _basis
@@ -135,7 +136,7 @@ def before_caustic(
     kept = jnp.exp(-blur * dz / (8 * dx**2))
     smooth = along(cosine.T, kept * along(cosine, log_speed, 0), 0)
     squared = jnp.exp(-2 * smooth) - slowness**2
-    force = along(np.gradient(np.eye(points), axis=0), squared, 0) / (2 * dx)
+    force = along(np.asarray(np.gradient(np.eye(points), axis=0)), squared, 0) / (2 * dx)
     columns = np.arange(points, dtype=dtype)
 
     def step(rays: tuple, row: Array) -> tuple[tuple, Array]:
@@ -172,7 +173,7 @@ def _separate(
     return -jnp.log(height / slope + place) / 2, -jnp.log(slope) / 2, real
 
 
-def _look_up(table: Float[Array, "rows columns"], row: Array, column: Array) -> Array:
+def _look_up(table: Float[Array, "rows columns"], row: ArrayLike, column: ArrayLike) -> Array:
     """Bilinear interpolation. Rows wrap round, and the end columns continue."""
     rows, columns = table.shape
     row, column = jnp.broadcast_arrays(row, jnp.clip(column, 0, columns - 1))

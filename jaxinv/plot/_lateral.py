@@ -51,7 +51,8 @@ def lateral_sections(
     across, down = dx * np.arange(valid.shape[0]), dz * (np.arange(valid.shape[1]) + 0.5)
     extent = (-dx / 2, across[-1] + dx / 2, down[-1] + dz / 2, 0)
 
-    for name, row in zip(names, np.reshape(axes, (len(names), -1)), strict=True):
+    for index, name in enumerate(names):
+        row = axes[index * len(columns) : (index + 1) * len(columns)]
         shown = {title: section(fields[name]) for title, fields in columns.items()}
         reference = shown.get("truth", shown["recovered"][valid | ~valid.any()])
         centre = np.median(reference)
@@ -67,5 +68,5 @@ def lateral_sections(
                 axis.contour(
                     across, down, _style.where(valid, time).T, colors="0.3", linewidths=0.5
                 )
-        figure.colorbar(image, ax=list(row), label=name)
+        figure.colorbar(image, ax=row, label=name)
     return figure

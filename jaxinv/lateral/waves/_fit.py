@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -147,7 +148,7 @@ def _stripped(traces: Array, grid: Grid, slowness: Array, unknown: str, periodic
         )
         medium, valid = Medium(found.value, top_density), found.valid
     else:
-        tops = {"top_speed": top_speed, "top_density": top_density}
+        tops: dict[str, Any] = {"top_speed": top_speed, "top_density": top_density}
         both = oblique.invert(
             traces, slowness, dx=steps[0], dz=steps[1], dt=dt, periodic=periodic, **tops
         )
