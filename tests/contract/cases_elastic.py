@@ -1,5 +1,3 @@
-import numpy as np
-
 from jaxinv import elastic
 from jaxinv.core import wavelets
 from tests.contract import Case, case
@@ -12,17 +10,10 @@ def traces():
     return responses(MEDIUM, [0.3], dt=0.06, samples=30, width=1.5)
 
 
-@case("elastic.spectrum")
-def _spectrum():
-    # The P wave is evanescent in the middle layer.
-    return Case(
-        lambda point: elastic.spectrum(point[0], point[1], [1, 2]), (MEDIUM, np.array([0.46]))
-    )
-
-
 @case("elastic.forward")
 def _forward():
-    return Case(lambda point: elastic.forward(point, [0.3], dt=0.1, samples=12), MEDIUM)
+    # The P wave is evanescent in the two lower layers.
+    return Case(lambda point: elastic.forward(point, [0.49], dt=0.1, samples=12), MEDIUM)
 
 
 @case("elastic.invert")

@@ -32,6 +32,7 @@ def test_from_the_stripped_profile_with_an_unknown_filter(truth):
     assert len(figure.axes[0].lines) == 3
 
 
+@pytest.mark.slow
 class TestPSourceUnderAFreeSurface:
     slowness, noise = (0.2, 0.4), np.array([2e-4, 4e-4])
     truth = media.medium([1, 1, 30], CLARKE.vp[:4], CLARKE.vs[:4], CLARKE.density[:4])

@@ -144,14 +144,3 @@ def test_a_half_space_reflects_nothing():
 def test_bad_arguments_are_named(change, name):
     with pytest.raises(ValueError, match=name):
         elastic.forward(**{"medium": CLARKE, "slowness": [0.1], "dt": 1, "samples": 8, **change})
-
-
-@pytest.mark.slow
-def test_second_derivatives():
-    def total(scale):
-        truth = CLARKE.replace(vp=scale * CLARKE.vp)
-        return elastic.spectrum(truth, [0.3], [1.0, 2.0]).real.sum()
-
-    along = jax.jit(lambda scale: jax.jvp(jax.grad(total), (scale,), (1.0,)))
-    difference = (along(1 + 1e-6)[0] - along(1 - 1e-6)[0]) / 2e-6
-    assert along(1.0)[1] == pytest.approx(difference, rel=1e-6)

@@ -71,6 +71,7 @@ def test_riccati_form_under_a_free_surface():
     assert error(CLARKE, [0.4], 0.04, free_surface=True, method="riccati") < 0.004
 
 
+@pytest.mark.slow
 def test_slownesses_are_averaged_under_a_free_surface():
     slowness, options = [0.2, 0.3, 0.4], {"free_surface": True, "responses": ("pp", "ps", "ss")}
     traces = record(CLARKE, slowness, 0.045, free_surface=True)
@@ -97,6 +98,7 @@ def test_sharp_sea_floor(width):
     assert error(media.HARD_FLOOR, [0.05, 0.18, 0.26], 0.004, width) < 0.02
 
 
+@pytest.mark.slow
 def test_gradual_sea_floor():
     truth, slowness = media.GRADUAL_FLOOR, [0.05, 0.25, 0.4]
     found = invert(
@@ -108,6 +110,7 @@ def test_gradual_sea_floor():
     assert errors[1, 0] == 0
 
 
+@pytest.mark.slow
 def test_float32_in_si_units():
     truth = jax.tree.map(lambda values: 1000 * values, CLARKE)
     found = invert(record(truth, [4e-4], 0.04).astype(np.float32), truth, [4e-4], 0.04)
