@@ -1,6 +1,7 @@
 """Field soundings fitted with no start, beside pyGIMLi: forward model, misfit and speed."""
 
 import logging
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,10 +25,11 @@ def peer_forward(one: Sounding, model: np.ndarray) -> np.ndarray:
     return np.asarray(ves.VESModelling(ab2=one.ab2, mn2=one.mn2).response(model))
 
 
-def peer_fit(one: Sounding, config: Config) -> np.ndarray:
+def peer_fit(one: Sounding, config: Config, serial: bool) -> np.ndarray:
     manager = ves.VESManager()
-    # By default pyGIMLi forks for each column of the Jacobian, which is far slower beside JAX.
-    manager.fop._withMultiThread = False
+    if serial:  # by default it forks for each column of the Jacobian, which is slow beside JAX
+        manager.fop._withMultiThread = False
+        manager.fop.setMultiThreadJacobian(1)
     options = {"ab2": one.ab2, "mn2": one.mn2, "nLayers": config.layers, "verbose": False}
     return np.asarray(manager.invert(one.apparent, np.full(len(one.ab2), config.noise), **options))
 
@@ -41,21 +43,22 @@ def padded_fit(one: Sounding, config: Config, length: int) -> resistivity.Medium
 
 def main(config: Config) -> None:
     logging.getLogger("pyGIMLi").setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", "os.fork")  # pyGIMLi's children never call JAX
     soundings = {one.name: one for name in config.files for one in read_soundings(data_file(name))}
     length, rows = max(len(one.ab2) for one in soundings.values()), []
     for name, one in soundings.items():
         ours = timed(padded_fit, one, config, length)
-        peer = timed(peer_fit, one, config, repeats=0)
+        peer, serial = (timed(peer_fit, one, config, flag, repeats=0) for flag in (False, True))
         spacings = (np.resize(one.ab2, length), np.resize(one.mn2, length))
         predicted = np.asarray(resistivity.forward(ours.output, *spacings))[: len(one.ab2)]
         curves = (predicted, peer_forward(one, peer.output))
         misfits = [f"{np.sqrt(np.mean(np.log(c / one.apparent) ** 2)):.4f}" for c in curves]
         medium = resistivity.Medium(*np.split(peer.output, [config.layers - 1]))
         repeated = np.asarray(resistivity.forward(medium, *spacings))[: len(one.ab2)]
-        times = [ours.first, ours.best, peer.best, peer.best / ours.best]
+        times = [ours.first, ours.best, peer.best / ours.best, serial.best / ours.best]
         rows.append([name, np.abs(repeated / curves[1] - 1).max(), *misfits, *times])
     header = ["sounding", "forward differs", "misfit", "pyGIMLi", "first (s)", "later (s)"]
-    print_table("Field soundings", [*header, "pyGIMLi (s)", "speed-up"], rows)
+    print_table("Field soundings", [*header, "speed-up", "over serial pyGIMLi"], rows)
 
     one = soundings[config.drawn]
     data = (one.apparent, one.ab2, one.mn2)

@@ -17,7 +17,7 @@ EXACT = images.apparent(AB2, MN2, np.repeat(TRUTH.resistivity, [1, 4, 15, 1]), 3
 ERRORS = np.random.default_rng(0).standard_normal((200, 32))
 NOISY = EXACT * np.exp(0.03 * ERRORS[0])
 
-# Rms of ln(predicted / measured) for four layers: the best of 12 bounded searches by another code.
+# Rms of ln(predicted / measured) for four layers: the best known, from 12 bounded searches.
 BEST_MISFITS = {
     "Aung_San_Feb_07_raw.csv": [0.0498],
     "Aung_San_Location_1_raw.csv": [0.0729],

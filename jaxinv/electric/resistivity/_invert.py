@@ -152,7 +152,7 @@ def _images(
     edges, levels = jnp.minimum(edges, size), jnp.exp(logs)
     area = jnp.append(0, jnp.cumsum(levels * jnp.diff(edges)))
     spectrum = jnp.diff(jnp.interp(jnp.arange(size + 1, dtype=dz.dtype), edges, area))
-    spectrum = jnp.maximum(spectrum, levels.min())  # against rounding
+    spectrum = jnp.maximum(spectrum, jax.lax.stop_gradient(levels.min()) / 2)  # against rounding
     correlation = jax.scipy.fft.dct(spectrum)[:layers] / (2 * size)
     return correlation[0], correlation.at[0].set(0) / correlation[0]
 
