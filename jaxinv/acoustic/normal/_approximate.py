@@ -75,7 +75,11 @@ def standard_deviation(unknown: Ring, problem: Problem, options: Options) -> Rin
     variances = jnp.mean(1 / (levels[:, None, None] ** 2 * power[None] + precision[None]), (1, 2))
     loudness = transmission(unknown, problem, options) * problem.weights / _mean_weight(problem)
     loudness = jnp.where(problem.weights > 0, loudness, 0)
-    return jnp.sqrt(jnp.interp(loudness, levels, variances))
+    # Linear interpolation as a sum of ramps, which is one fused loop and needs no search.
+    ramps = jnp.clip(
+        (loudness[..., None] - levels[None, None, :-1]) / jnp.diff(levels)[None, None], 0, 1
+    )
+    return jnp.sqrt(variances[-1] - (1 - ramps) @ jnp.diff(variances))
 
 
 def transmission(unknown: Ring, problem: Problem, options: Options) -> Ring:

@@ -158,7 +158,10 @@ def _traces_at_once(options: Options) -> int:
     """Traces fitted together all wait for the slowest, which matters when steps are many."""
     if jax.default_backend() != "cpu":
         return 2**21 // options.ring
-    return (2**9 if options.multiples or options.blocky else 2**14) // options.ring
+    if options.multiples or options.blocky:
+        return 2**9 // options.ring
+    # Four fill the FFT's vector registers. Many more would leave the cache.
+    return 8 if options.samples <= _SHORT_TRACE else 4
 
 
 def _fit_line(

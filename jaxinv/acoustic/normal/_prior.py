@@ -73,7 +73,8 @@ def unsmoothed(
 
     depth = (jnp.arange(samples, dtype=dtype)[None] + 0.5) / width
     bumps = jnp.exp(-0.5 * (depth + jnp.asarray(_OUTSIDE, dtype)[:, None]) ** 2)
-    leaks = fft.dct(jnp.concatenate([bumps, bumps[:, ::-1]]), norm="ortho")
+    leaks = fft.dct(bumps, norm="ortho")
+    leaks = jnp.concatenate([leaks, leaks.at[:, 1::2].multiply(-1)])  # and their mirror images
     normal = (leaks / variance) @ leaks.T + jnp.eye(len(leaks), dtype=dtype) / (3 * contrast) ** 2
     unexplained -= jnp.linalg.solve(normal, leaks @ (unexplained / variance).T).T @ leaks
 
