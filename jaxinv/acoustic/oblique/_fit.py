@@ -1,7 +1,7 @@
 """Plane-wave traces to layers, by least squares on the waveforms."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -131,7 +131,7 @@ def _fit(
     # The last stage's cost is N·misfit² + (misfit² + 1)·prior.
     prior = jnp.sum(_objective.prior(last.value, frozen, 0.0, smooth) ** 2)
     misfit = jnp.sqrt(jnp.maximum(last.stats["cost"] - prior, 0) / (survey.traces.size + prior))
-    errors = _objective.per_field(last.std, survey.start)
+    errors = _objective.per_field(cast(Unknowns, last.std), survey.start)
     errors = jax.tree.map(lambda std: jnp.minimum(std * jnp.clip(misfit, 1, 1e9), 1e3), errors)
     status = first_failure(
         (~separable(jnp.abs(frozen.slowness) * frozen.start.speed[0]), Status.INSEPARABLE),
@@ -154,7 +154,9 @@ def _fit(
 def _usable(survey: Survey, layers: int | None) -> tuple[Survey, Array]:
     """The survey with harmless numbers in place of bad ones, and the status that those earn."""
     start = survey.start
-    numbers = jax.tree.leaves(survey._replace(traces=None, slowness=None, wavelet=None))
+    numbers = jax.tree.leaves(
+        (start, survey.noise, survey.dt, survey.reference, survey.typical_step)
+    )
     physical = _arguments.all_positive(*numbers, 1 - jnp.abs(survey.slowness * start.speed[0]))
     finite = jnp.isfinite(survey.traces).all()
     if survey.wavelet is not None:
@@ -179,13 +181,13 @@ def _two_way_samples(medium: Medium, survey: Survey) -> Array:
 
 def _search(
     residual: Any, guess: Unknowns, survey: Survey, windows: int, max_steps: Array
-) -> tuple[Result[Unknowns], Array, Array]:
+) -> tuple[Result[Any], Array, Array]:
     """Run the stages in turn. The last takes no step, and only measures the covariance."""
     dtype, interfaces = survey.dt.dtype, len(survey.start.thickness)
     time = jnp.arange(survey.traces.shape[-1], dtype=dtype)[None]
     tight = 1e-8 if dtype == jnp.float64 else 1e-3
     # Each row: the share of the layers in the window, smoothing, tolerance and share of the steps.
-    rows = [(share / windows, 1, 1e-2, 0.2) for share in range(1, windows + 1)]
+    rows = [(share / windows, 1.0, 1e-2, 0.2) for share in range(1, windows + 1)]
     rows += [(np.inf, 0.4, 1e-2, 0.3)] * (windows > 0)
     rows += [(np.inf, 0, 2e-3, 1), (np.inf, 0, tight, 0.3), (np.inf, 0, 1, 0)]
 

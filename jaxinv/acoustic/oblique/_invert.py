@@ -158,8 +158,7 @@ def invert_checked(
     )
     known = physical & apart & reached & profile.physical
     # Where nothing is known, the value is in doubt by as much as itself.
-    errors = jnp.stack([profile.speed_error, profile.density_error])
-    errors = jnp.where(known[None] & (errors < 1), errors, 1)
+    errors = jnp.where(known[None] & (profile.errors < 1), profile.errors, 1)
     medium = Medium(
         jnp.full(layers - 1, dz), top_speed * profile.speed, top_density * profile.density
     )

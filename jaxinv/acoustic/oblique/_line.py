@@ -19,8 +19,7 @@ class Profile(NamedTuple):
 
     speed: Float[Array, "layers"]
     density: Float[Array, "layers"]
-    speed_error: Float[Array, "layers"]  # one standard deviation, relative
-    density_error: Float[Array, "layers"]
+    errors: Float[Array, "2 layers"]  # the relative standard deviations of those two
     physical: Bool[Array, "layers"]
     used: Bool[Array, "slowness layers"]
     turned: Bool[Array, "slowness layers"]

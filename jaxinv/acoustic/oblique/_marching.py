@@ -77,7 +77,7 @@ def march(
         }
         errors = jnp.sqrt(jnp.concatenate([line.speed_variance, line.density_variance]))
         errors = jax.lax.stop_gradient(errors)
-        return state, Profile(speed, density, *errors, physical, state["used"], turned, broken)
+        return state, Profile(speed, density, errors, physical, state["used"], turned, broken)
 
     one, zeros = jnp.ones_like(dz), jnp.zeros_like(slowness)
     every, none = jnp.ones(len(slowness), bool), jnp.zeros(len(slowness), bool)
@@ -92,7 +92,7 @@ def march(
         "turned": none,
         "broken": none,
     }
-    top = Profile(one, one, 0 * one, 0 * one, jnp.array(True), every, none, none)
+    top = Profile(one, one, jnp.zeros(2, dz.dtype), jnp.array(True), every, none, none)
     below = jax.lax.scan(step, start, length=layers - 1)[1]
     return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]).T, top, below)
 

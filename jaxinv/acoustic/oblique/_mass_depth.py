@@ -64,8 +64,9 @@ def mass_depth(
     values = values.at[:, 0].set(0)
     inside = depths <= bottoms[-1]
     return Profile(
-        *jnp.exp(values),
-        *jax.lax.stop_gradient(errors),
+        speed=jnp.exp(values[0]),
+        density=jnp.exp(values[1]),
+        errors=jax.lax.stop_gradient(errors),
         physical=physical[cell] & inside,
         used=used[:, cell] & inside[None],
         turned=turned[:, cell],

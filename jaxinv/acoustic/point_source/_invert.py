@@ -171,10 +171,8 @@ def _invert(
     gather = jnp.where(jnp.isfinite(gather), gather, 0)
     aperture, samples = jnp.abs(offsets).max(), gather.shape[-1]
     places = jnp.abs(offsets) / aperture, jnp.arange(samples, dtype=gather.dtype) / samples
-    smaller = jnp.outer(
-        *(fade(_SHRUNK - place, _SHRUNK * jnp.maximum(taper, 0.05)) for place in places)
-    )
-    gathers = jnp.stack([gather, gather * smaller])
+    near, early = (fade(_SHRUNK - place, _SHRUNK * jnp.maximum(taper, 0.05)) for place in places)
+    gathers = jnp.stack([gather, gather * jnp.outer(near, early)])
     if noise is not None:
         draws = jax.random.normal(jax.random.key(0), (_DRAWS, *gather.shape), gather.dtype)
         gathers = jnp.concatenate([gathers, gather[None] + noise * draws])

@@ -46,7 +46,8 @@ def _by_quadrature(order: int, argument: np.ndarray) -> np.ndarray:
     return np.cos(order * angle - np.outer(argument, np.sin(angle))).mean(axis=1)
 
 
-_CHEBYSHEV: list[float] = np.polynomial.chebyshev.chebinterpolate(
-    lambda scaled: _by_quadrature(0, _CROSSOVER * np.sqrt((scaled + 1) / 2)), 19
+_NODES = np.polynomial.chebyshev.chebpts1(20)
+_CHEBYSHEV: list[float] = np.polynomial.chebyshev.chebfit(
+    _NODES, _by_quadrature(0, _CROSSOVER * np.sqrt((_NODES + 1) / 2)), len(_NODES) - 1
 ).tolist()
 _HANKEL: list[float] = np.cumprod([1] + [(2 * k - 1) ** 2 / (8 * k) for k in range(1, 12)]).tolist()

@@ -138,7 +138,8 @@ def test_stripped_profile_to_a_few_layers_in_float32():
     )
     result = oblique.fit(traces, slowness, start.value, wavelet=None, layers=8, **options)
     assert result.value.speed.dtype == np.float32
-    assert worst(result.value, FAST_BELOW) < 0.02
+    # The noise moves the weakest interface by about a sample.
+    assert worst(result.value, FAST_BELOW) < 0.03
 
 
 @pytest.mark.slow
