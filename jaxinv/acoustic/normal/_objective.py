@@ -43,7 +43,7 @@ def penalty(unknown: Ring, problem: Problem, options: Options) -> Float[Array, "
         total += jnp.sum(unknown * _offset_force(problem) + problem.anchors * problem.offset**2 / 2)
         knee = _JUMP_KNEE / problem.resolution
         sizes = knee * jnp.log1p(_rounded_jumps(unknown, problem) / knee)
-        total += _JUMP_COST * problem.weight * jnp.sum(sizes)
+        total += _JUMP_COST * jnp.sum(problem.jump_weights * sizes)
     return total
 
 
@@ -87,7 +87,7 @@ def _rounded_jumps(unknown: Ring, problem: Problem) -> Ring:
 def _jump_stiffness(unknown: Ring, problem: Problem) -> Ring:
     """The blocky penalty's derivative with respect to each jump, over that jump."""
     size = _rounded_jumps(unknown, problem)
-    slope = _JUMP_COST * problem.weight / (1 + size * problem.resolution / _JUMP_KNEE)
+    slope = _JUMP_COST * problem.jump_weights / (1 + size * problem.resolution / _JUMP_KNEE)
     return slope / (size * problem.resolution**2)
 
 

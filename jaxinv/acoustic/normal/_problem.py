@@ -80,7 +80,7 @@ class Problem(NamedTuple):
     stiffening: Spectrum  # the smooth penalty, as a multiple of `roughness`
     coupling: Float[Array, ""]  # the same multiple for differences between neighbouring traces
     resolution: Float[Array, "trace 1"]  # the standard deviation of a lone jump's estimate
-    weight: Float[Array, ""]
+    jump_weights: Float[Array, "1 ring"]  # of the blocky penalty
 
 
 def build(
@@ -118,6 +118,8 @@ def build(
     offset = _prior.smoothed(background, settings.prior_width) - jnp.log(line.prior)
     # The coupling alone would shrink each trace's variance by this factor.
     shrinkage = 1 / jnp.mean(1 / (1 + settings.lateral**2 * _prior.bending(len(trace), dtype)))
+    # One jump, out of the wavelet's reach, is free. Else closing the ring would tilt the answer.
+    seam = options.samples + options.taps // 2
     return Problem(
         data=resize(trace, size),
         weights=resize(jnp.where(heard, jax.lax.rsqrt(variance) / noise, 0), size),
@@ -133,7 +135,7 @@ def build(
         stiffening=stiffening,
         coupling=settings.lateral**2,
         resolution=2 / jnp.linalg.norm(line.wavelet / noise, axis=-1, keepdims=True),
-        weight=settings.weight,
+        jump_weights=jnp.where(jnp.arange(size)[None] == seam, 0, settings.weight),
     )
 
 
