@@ -8,7 +8,7 @@ from experiments import _harness
 from experiments._lateral import Body, Line, constant, error, with_noise
 from jaxinv.acoustic import normal
 from jaxinv.lateral import density
-from jaxinv.plot._lateral import lateral_sections
+from jaxinv.plot import lateral_sections
 
 
 @dataclasses.dataclass

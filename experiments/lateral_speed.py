@@ -7,7 +7,7 @@ import numpy as np
 from experiments import _harness
 from experiments._lateral import Body, Line, constant, error, with_noise
 from jaxinv.lateral import oblique, speed
-from jaxinv.plot._lateral import lateral_sections
+from jaxinv.plot import lateral_sections
 
 
 @dataclass

@@ -10,7 +10,7 @@ import numpy as np
 from experiments import _harness
 from experiments._lateral import Body, Line, constant, error
 from jaxinv.lateral import density
-from jaxinv.plot._lateral import lateral_sections
+from jaxinv.plot import lateral_sections
 
 
 @dataclass

@@ -11,7 +11,7 @@ from experiments import _harness
 from experiments._lowfreq_cases import all_pairs
 from jaxinv.lowfreq import inclusion
 from jaxinv.lowfreq.inclusion import Ball, Box
-from jaxinv.plot._lowfreq import inclusions
+from jaxinv.plot import inclusions
 from tests.oracles.lowfreq import ball_data, box_data
 
 PAIRS = all_pairs()

@@ -12,7 +12,7 @@ from experiments._lowfreq_cases import EXACT, NOISY, WAVENUMBERS, Column, larges
 from jaxinv import Result
 from jaxinv.core.result import InversionWarning
 from jaxinv.lowfreq import layers
-from jaxinv.plot._lowfreq import layer_fit
+from jaxinv.plot import layer_fit
 from tests.oracles.lowfreq import layer_data
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from experiments._harness import data_file, print_table, run, save_figure
 from jaxinv.electric import line
 from jaxinv.io import read_touchstone
-from jaxinv.plot._electric import line_impedance
+from jaxinv.plot import line_impedance
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from pygimli.physics import ves
 from experiments._harness import data_file, print_table, run, save_figure, timed
 from jaxinv.electric import resistivity
 from jaxinv.io import Sounding, read_soundings
-from jaxinv.plot._electric import sounding
+from jaxinv.plot import sounding
 
 
 @dataclass(frozen=True)

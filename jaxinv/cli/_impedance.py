@@ -172,7 +172,7 @@ def _summarise(output: Path, job: Job, counts: Counter[str]) -> None:
 
 
 def _draw(path: Path, output: Path, job: Job) -> None:
-    from jaxinv.plot._seismic import impedance_section  # Matplotlib is slow to import
+    from jaxinv.plot import impedance_section  # Matplotlib is slow to import
 
     source = job.source
     step = math.ceil(source.count / _PLOTTED_TRACES)

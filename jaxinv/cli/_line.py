@@ -106,7 +106,7 @@ def command(
     if output is not None:
         write_csv(output, table)
     if plot is not None and other is not None:
-        from jaxinv.plot._electric import line_impedance  # Matplotlib is slow to import
+        from jaxinv.plot import line_impedance  # Matplotlib is slow to import
 
         labels = ["fit with loss", "layer stripping", "plain step response"][not fit :]
         line_impedance(result, others={labels[1]: other}, label=labels[0], speed=speed).savefig(

@@ -7,7 +7,7 @@ import pytest
 from jaxinv import InversionWarning, Status
 from jaxinv.acoustic import born
 from jaxinv.core import wavelets
-from jaxinv.plot._born import born_image
+from jaxinv.plot import born_image
 from tests.oracles import damped
 
 THICKNESS, SPEED, DAMPING = [400.0, 330.0], [2000.0, 2200.0, 2500.0], [2.0, 3.0, 1.0]

@@ -5,7 +5,7 @@ import pytest
 from jaxinv import Status, elastic
 from jaxinv.core import wavelets
 from jaxinv.core.result import InversionWarning
-from jaxinv.plot._elastic import elastic_inversion
+from jaxinv.plot import elastic_inversion
 from tests.oracles import elastic_media as media
 from tests.oracles.elastic_media import CLARKE, responses, top
 

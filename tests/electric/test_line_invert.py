@@ -4,7 +4,7 @@ import pytest
 
 from jaxinv import InversionWarning, Status
 from jaxinv.electric import line
-from jaxinv.plot._electric import line_impedance
+from jaxinv.plot import line_impedance
 from tests.oracles import telegraph
 
 DELAY, IMPEDANCE = np.full(4, 0.4e-9), np.array([60.0, 25.0, 90.0, 40.0])

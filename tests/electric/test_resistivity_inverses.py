@@ -6,7 +6,7 @@ from jaxinv import InversionWarning, Status
 from jaxinv.electric import resistivity
 from jaxinv.electric.resistivity import Medium
 from jaxinv.io import read_soundings
-from jaxinv.plot._electric import sounding
+from jaxinv.plot import sounding
 from tests.oracles import images
 
 # Every fit has 32 readings, so that the tests share their compiled programs.

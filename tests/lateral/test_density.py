@@ -149,3 +149,11 @@ def test_a_failure_spares_its_batch_and_the_gradient(traces):
     gradients, status = differentiate(batch, np.array([1.0, 1.0, -1.0, 1.0]))
     assert status.tolist() == [Status.OK, Status.NON_FINITE, Status.NOT_PHYSICAL, Status.OK]
     assert np.isfinite(gradients).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(1, 9), (2, 1), (3, 1, 5)])
+def test_tiny_surveys(shape):
+    traces = np.zeros(shape)
+    traces[..., 0] = 0.2
+    np.testing.assert_allclose(density.invert(traces.tolist(), **UNITS).value, np.full(shape, 1.5))

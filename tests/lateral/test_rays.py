@@ -9,6 +9,7 @@ from jaxinv.acoustic.oblique import forward as layered_forward
 from jaxinv.core.result import InversionWarning
 from jaxinv.lateral import _front, oblique, speed
 from tests.lateral.media import DT, WAVELET, beds, cells, error, lens, record, uniform
+from tests.oracles.pseudospectral import plane_wave
 
 TRACES, DX, SAMPLES, LAYERS = 28, 7.0, 60, 52
 FAST = lens(0.1, (98, 26), (26, 5.5), dip=0.1)
@@ -134,3 +135,18 @@ def test_defaults_on_a_noisy_open_line_in_float32():
     assert found.ok
     assert found.value.dtype == np.float32
     assert error(found.value[:, :LAYERS], cells(body, 48, DX, LAYERS)[10:38]) < 0.25
+
+
+@pytest.mark.slow
+def test_speed_converges_at_second_order():
+    def swell(x, z):
+        return 1 + 0.1 * np.exp(-(((z - 24) / 5) ** 2) / 2) * (1 + np.cos(2 * np.pi * x / 192))
+
+    errors = []
+    for finer in (1, 2):
+        dx, dz, count = 8 / finer, 1 / finer, 24 * finer
+        x = dx * np.arange(count)
+        traces = plane_wave(uniform, swell, [x], dt=2 * dz, samples=44 * finer, width=2.4 * dz)
+        found = speed.invert(traces, **UNITS | {"dx": dx, "dt": 2 * dz})
+        errors.append(error(found.value, cells(swell, count, dx, 44 * finer, dz)))
+    assert errors[0] / errors[1] > 3

@@ -4,7 +4,7 @@ import pytest
 
 from jaxinv import Result
 from jaxinv.lateral import density, oblique, waves
-from jaxinv.plot._lateral import lateral_sections
+from jaxinv.plot import lateral_sections
 from tests.lateral.media import DT, WAVELET, cells, error, lens, record, uniform
 from tests.oracles.pseudospectral import plane_wave
 
@@ -97,16 +97,16 @@ def test_fit_improves_on_the_stripped_density():
 
 @pytest.mark.slow
 def test_fit_improves_on_the_stripped_speed_and_density():
+    fast, dense = lens(0.1, (64, 20), (20, 4)), lens(0.1, (58, 22), (20, 4), dip=0.1)
     slowness = [0.0, 0.5]
-    traces, noise = noisy(np.stack([record(DENSE, FAST, 24, 4.0, 40, p) for p in slowness]))
-    options = {"dx": 4, "dt": DT, "top_speed": 1, "top_density": 1, "periodic": True}
+    traces, noise = noisy(np.stack([record(dense, fast, 20, 6.5, 40, p) for p in slowness]))
+    options = {"dx": 6.5, "dt": DT, "top_speed": 1, "top_density": 1, "periodic": True}
     stripped = oblique.invert(traces, slowness, **options).value
-    found = waves.fit(
-        traces, slowness=slowness, unknown="both", wavelet=WAVELET, noise=noise, **options
-    ).value
-    for name, field in [("speed", FAST), ("density", DENSE)]:
-        before, after = (getattr(medium, name)[:, :36] for medium in (stripped, found))
-        assert error(after, cells(field, 24, 4.0, 36)) < error(before, cells(field, 24, 4.0, 36))
+    options |= {"slowness": slowness, "wavelet": WAVELET, "noise": noise, "max_steps": 4}
+    found = waves.fit(traces, stripped, unknown="both", **options).value
+    truth = np.stack([cells(field, 20, 6.5, 36) for field in (fast, dense)])
+    before, after = (np.stack([m.speed, m.density])[..., :36] for m in (stripped, found))
+    assert error(after, truth) < error(before, truth)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import numpy as np
 
 from jaxinv import Result
 from jaxinv.acoustic import Medium
-from jaxinv.plot._harmonic import harmonic_probing
+from jaxinv.plot import harmonic_probing
 
 
 def test_harmonic_probing_draws_each_frequency_in_order_of_range():

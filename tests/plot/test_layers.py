@@ -3,7 +3,7 @@ import pytest
 
 from jaxinv import Result
 from jaxinv.acoustic import Medium
-from jaxinv.plot._layers import profiles
+from jaxinv.plot import profiles
 
 MEDIUM = Medium([1.0, 2.0], [3.0, 4.0, 5.0], [1.0, 2.0, 1.5])
 

@@ -5,7 +5,7 @@ import numpy as np
 from jaxinv import Result
 from jaxinv.lowfreq import layers
 from jaxinv.lowfreq.inclusion import Ball, Box, Voxels
-from jaxinv.plot._lowfreq import inclusions, layer_fit
+from jaxinv.plot import inclusions, layer_fit
 from tests.oracles.lowfreq import layer_data
 
 

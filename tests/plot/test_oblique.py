@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxinv.plot._oblique import plane_wave_traces, shot_gather
+from jaxinv.plot import plane_wave_traces, shot_gather
 
 DATA = np.array([[0.0, 1.0, 0.0], [0.0, 0.0, -2.0]])
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxinv import Result
-from jaxinv.plot._seismic import impedance_section
+from jaxinv.plot import impedance_section
 
 
 def test_a_section_leaves_unsupported_samples_blank():

@@ -76,7 +76,8 @@ def reflection(
     """R(k) along `line`. `normal` holds the random numbers of the draws."""
     highest = jnp.maximum(line.band, band_of(survey, top))
     rank = jnp.arange(sources, dtype=highest.dtype)
-    depth = rank * jnp.pi / (2 * highest)
+    spacing = jnp.pi / (2 * highest)
+    depth = rank * spacing
     # The expected size of each image. It falls with depth, so what the data cannot place is near.
     size = 0.1 / (1 + rank / 32)
     precision = jnp.full(data.shape, jnp.finfo(highest.dtype).eps ** 0.6, highest.dtype)
@@ -93,8 +94,8 @@ def reflection(
         kernel = jnp.exp(-1j * jnp.outer(wavenumber, depth))
     else:
         used = jnp.ones(data.shape, bool)
-        kernel = _spherical_waves(survey, top, depth, free_surface)
-        size = size * highest if free_surface else size
+        kernel = _spherical_waves(survey, top, jnp.append(depth, sources * spacing), free_surface)
+        kernel = _in_pairs(kernel, spacing) if free_surface else kernel[:, :-1]
 
     scaled = kernel * size[None]
     floor = precision * jnp.linalg.norm(scaled, axis=1)
@@ -104,8 +105,11 @@ def reflection(
         trapped = _is_acausal(residual * travelling, kernel[:, :32])
         trapped &= misfit > (_FAINTEST_MODE if noise is None else 0.5)
     wanted = line.grid(sources) - 1j * line.damping
-    spectra = (strengths * size[None]) @ jnp.exp(-1j * jnp.outer(depth, wanted))
-    if survey.offsets is not None and free_surface:  # these images are those of y′/y + ik
+    waves = jnp.exp(-1j * jnp.outer(wanted, jnp.append(depth, sources * spacing)))
+    paired = survey.offsets is not None and free_surface
+    waves = _in_pairs(waves, spacing) if paired else waves[:, :-1]
+    spectra = jnp.matmul(strengths * size[None], waves.T, precision="highest")
+    if paired:  # these images are those of y′/y + ik
         spectra = spectra / (2j * wanted[None] - spectra)
     return Reflection(spectra, depth[-1] / 2, misfit, trapped)
 
@@ -145,6 +149,14 @@ def _spherical_waves(
     phase = 2j * jnp.pi * survey.frequency / top.speed * distance
     wave = jnp.where(squared > 0, jnp.exp(-phase) / (4 * jnp.pi * distance), 0)
     return 2 * depth[None] * (1 + phase) * wave / distance**2 if free_surface else wave
+
+
+def _in_pairs(fields: Complex[Array, "rows images+1"], spacing: Array) -> Array:
+    """Images under a free surface are twice the slope of the upgoing wave, so they nearly cancel.
+
+    The one on the surface has no field at any range. It is the given gradient of density.
+    """
+    return 2 / spacing * (fields[:, :-1] - 0.95 * fields[:, 1:]).at[:, 0].set(0)
 
 
 def _solve(

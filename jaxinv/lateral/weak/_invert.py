@@ -188,7 +188,7 @@ def recover(
     length, amplitude = dt / (2 * top), dt / top
     wavenumber, density = wavenumber * length, known.density / known.density[0]
     zeroth = _background.recover(
-        -amplitude * response.even,
+        _scaled(response.even, -amplitude),
         (wavenumber**2).sum(axis=1),
         density,
         width=width / dt,
@@ -202,7 +202,7 @@ def recover(
     medium = Medium(background.thickness, background.slowness, density)
 
     def nodes_within(good: Bool[Array, "time"]) -> Bool[Array, "layers nodes"]:
-        return good.all() | (medium.depths < background.depth[good.sum()]) & physical
+        return good.all() | (medium.depths < background.depth[good.sum()])
 
     trusted = nodes_within(zeroth.valid) & physical
     valid = Medium(trusted[:, -1], trusted, jnp.broadcast_to(physical, density.shape))
@@ -212,7 +212,7 @@ def recover(
         # The last samples are blurred with what lies below the recovered medium.
         used = jnp.arange(len(sound)) < sound.sum() - _background.guard_for(width / dt)
         first = _gradient.recover(
-            response.odd * (amplitude / 2),
+            _scaled(response.odd, amplitude / 2),
             used,
             background.pulse,
             wavenumber,
@@ -239,6 +239,7 @@ def recover(
         past_pulse = (used | (background.pulse != 1)).all()
         valid = valid.replace(dip=seen[:, 1:, 0] & past_pulse)
         if first.std is not None:
+            assert first.std.gradient is not None
             seen &= first.std.gradient <= jnp.abs(jnp.where(seen, gradient, 0)).max() / 2
         valid = valid.replace(gradient=seen)
         medium = medium.replace(gradient=gradient * top**2 / length, dip=dip)
@@ -248,6 +249,12 @@ def recover(
     )
     status = first_failure((~physical, Status.NOT_PHYSICAL), otherwise=status)
     return Result(medium, status, valid, None, jax.lax.stop_gradient(stats))
+
+
+def _scaled(traces: Array, factor: Float[Array, ""]) -> Array:
+    """The product, keeping any NaN in `traces` out of the gradient of `factor`."""
+    finite = jnp.isfinite(traces)
+    return jnp.where(finite, jnp.where(finite, traces, 0) * factor, jnp.nan)
 
 
 def _spans(wavenumber: Float[Array, "count directions"]) -> Bool[Array, ""]:
@@ -265,7 +272,7 @@ def _solver(method: str, slab: int, max_steps: int) -> Solver:
 def _potential(even: Array, dt: Array, top_slowness: Array, solver: Solver) -> Result[Array]:
     physical = jnp.isfinite(dt * top_slowness) & (dt > 0) & (top_slowness > 0)
     dt, top_slowness = jnp.where(physical, dt, 1), jnp.where(physical, top_slowness, 1)
-    traces = -dt / top_slowness * even.reshape(-1, even.shape[-1])
+    traces = _scaled(even.reshape(-1, even.shape[-1]), -dt / top_slowness)
     solved = jax.vmap(lambda trace: _volterra.solve(trace, solver))(traces)
     value = solved.value.potential.reshape(even.shape)[..., 1:-1] * (2 / dt) ** 2
     status = first_failure((~physical, Status.NOT_PHYSICAL), otherwise=solved.status)

@@ -60,7 +60,8 @@ def solve(trace: Float[Array, "time"], solver: Solver) -> Result[Apparent]:
         below = jnp.where(physical, below, 0)
         return below, (below, physical)
 
-    _, (reflection, physical) = jax.lax.scan(riccati, jnp.zeros_like(top), potential)
+    _, steps = jax.lax.scan(riccati, jnp.zeros_like(top), potential)
+    reflection, physical = steps
     physical, converged = jnp.append(top > 0, physical), jnp.append(True, converged)
     valid = until_first_false(finite & physical & converged)
     first = jnp.argmin(valid)

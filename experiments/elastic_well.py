@@ -1,0 +1,144 @@
+"""vp, vs and density of a real well from noisy data, beside PyLops's linear pre-stack inversion."""
+
+import dataclasses
+
+import numpy as np
+from pylops.avo.avo import akirichards
+from pylops.avo.prestack import PrestackInversion
+from scipy.ndimage import gaussian_filter1d
+
+from experiments._harness import data_file, print_table, run, save_figure
+from jaxinv import Status, elastic, io
+from jaxinv.core import wavelets
+from jaxinv.plot import elastic_inversion
+from tests.oracles import elastic_media as media
+
+
+@dataclasses.dataclass
+class Config:
+    well: str
+    block: float  # m
+    sines: list[float]  # of the P wave's angle in the fastest layer
+    dt: float
+    samples: int
+    width: float  # of the Gaussian low-pass, in samples
+    noise: float  # relative to the peak of the PP traces
+    background_width: float  # in layers
+    prior_std: float
+    max_steps: int
+    dampings: list[float]
+    seed: int
+
+
+def blocked(config: Config) -> elastic.Medium:
+    """Backus averages of the density and the two moduli."""
+    log = io.read_las(data_file(config.well))
+    assert log.vs is not None
+    good = np.isfinite(log.vp + log.vs + log.density)
+    layer = ((log.depth[good] - log.depth[good][0]) // config.block).astype(int)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.bincount(layer, values[good]) / np.bincount(layer)
+
+    density = mean(log.density)
+    vp, vs = ((density * mean(1 / (log.density * v**2))) ** -0.5 for v in (log.vp, log.vs))
+    return elastic.Medium(np.full(len(vp) - 1, config.block), vp, vs, density)
+
+
+def table(medium: elastic.Medium) -> np.ndarray:
+    return np.array([getattr(medium, field) for field in media.FIELDS])
+
+
+def linear_inversion(
+    config: Config,
+    pp: np.ndarray,
+    slowness: np.ndarray,
+    truth: elastic.Medium,
+    background: np.ndarray,
+) -> list[np.ndarray]:
+    """PyLops at each damping. It is given the true moveout, angles and depth conversion."""
+
+    def two_way(p: float) -> np.ndarray:
+        return np.append(0, np.cumsum(2 * config.block * np.sqrt(truth.vp**-2 - p**2)))
+
+    time, vertical = np.arange(0, two_way(0)[-1], config.dt), two_way(0)
+    recorded = config.dt * np.arange(config.samples)
+    moved = [np.interp(time, vertical, two_way(p)) for p in slowness]
+    gather = np.array([np.interp(at, recorded, trace) for at, trace in zip(moved, pp, strict=True)])
+    layer = np.searchsorted(vertical, time, side="right") - 1
+    angles = np.degrees(np.arcsin(truth.vp[layer, None] * slowness))
+    ratio = truth.vs[layer] / truth.vp[layer]
+    weights = np.stack(
+        [np.squeeze(akirichards(*pair)) for pair in zip(angles, ratio, strict=True)], axis=-1
+    )
+    middles = (vertical[1:] + vertical[:-1]) / 2
+
+    def invert(damping: float) -> np.ndarray:
+        logs = PrestackInversion(
+            # Moveout stretches a pulse, so restore its area.
+            (gather * np.gradient(moved, config.dt, axis=1)).T,
+            angles[0],
+            np.asarray(wavelets.gaussian(config.width, dt=1.0)),
+            m0=np.log(background[:, layer]).T,
+            linearization=lambda *_, **__: tuple(weights),
+            vsvp=ratio,
+            damp=damping,
+            iter_lim=300,
+        )
+        return np.exp([np.interp(middles, time, log) for log in logs.T])
+
+    return [invert(damping) for damping in config.dampings]
+
+
+def main(config: Config) -> None:
+    truth = blocked(config)
+    slowness, dt = np.array(config.sines) / truth.vp.max(), config.dt
+    clean = media.responses(truth, slowness, dt=dt, samples=config.samples, width=config.width)
+    noise = config.noise * np.abs(clean[:, 0, 0]).max()
+    traces = clean + noise * np.random.default_rng(config.seed).standard_normal(clean.shape)
+    background = np.exp(gaussian_filter1d(np.log(table(truth)), config.background_width))
+    background[:, 0] = table(truth)[:, 0]
+
+    def errors(estimate: np.ndarray) -> np.ndarray:
+        return 100 * np.sqrt(np.mean(np.log(estimate / table(truth)) ** 2, axis=1))
+
+    grid = {"dz": config.block, "layers": len(truth.vp), **media.top(truth)}
+    pp = traces[:, 0, 0]
+    stripped = elastic.invert(traces, slowness, dt=dt, **grid)
+    results = {
+        "invert, all responses": stripped,
+        "invert, PP": elastic.invert(pp, slowness, dt=dt, **grid),
+    }
+    rows = [
+        [name, *errors(table(found.value)), Status(int(found.status)).name]
+        for name, found in results.items()
+    ]
+
+    linear = linear_inversion(config, pp, slowness, truth, background)
+    best = min(range(len(linear)), key=lambda index: errors(linear[index]).sum())
+    rows.append([f"PyLops, PP, damping {config.dampings[best]}", *errors(linear[best]), ""])
+    rows.append(["the background", *errors(background), ""])
+    print_table(f"{len(truth.vp)} layers: rms error, %", ["", *media.FIELDS, "status"], rows)
+
+    units = {"time": "s", "depth": "m", "vp": "m/s", "vs": "m/s", "density": "kg/m³"}
+    save_figure(
+        elastic_inversion(traces, stripped, dt=dt, truth=truth, units=units), "elastic_well"
+    )
+
+    fitted = elastic.fit(
+        pp,
+        slowness,
+        elastic.Medium(truth.thickness, *background),
+        dt=dt,
+        wavelet=wavelets.gaussian(config.width, dt=1.0),
+        noise=noise,
+        prior_std=config.prior_std,
+        fit_thickness=False,
+        max_steps=config.max_steps,
+    )
+    row = [*errors(table(fitted.value)), fitted.stats["misfit"], Status(int(fitted.status)).name]
+    print_table("fit from the background, PP", [*media.FIELDS, "misfit", "status"], [row])
+
+
+if __name__ == "__main__":
+    run(main, Config)

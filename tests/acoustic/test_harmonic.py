@@ -1,0 +1,258 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxinv import Status
+from jaxinv.acoustic import Medium, harmonic
+from jaxinv.core.result import InversionWarning
+from tests.oracles import helmholtz
+
+FREQUENCY = np.array([20.0, 30.0])
+WAVENUMBER = helmholtz.even_in_vertical(FREQUENCY, 2000, 64)
+OFFSETS = np.linspace(20, 5000, 128)
+LAYERS = 52
+TOP = {"top_speed": 2000.0, "top_density": 1.4, "layers": LAYERS}
+BLOCKS = ([120.0, 70.0], [2000.0, 2150.0, 2050.0], [1.4, 1.8, 1.6])
+TRAPPING = ([120.0, 70.0], [2000.0, 1900.0, 2050.0], [1.4, 1.8, 1.6])
+
+
+def hump(base, height, middle=230, width=50):
+    return lambda z: base + height * np.exp(-(((z - middle) / width) ** 2))
+
+
+SPEED, DENSITY = hump(2000, 20), hump(1.4, 0.3, 240, 50)
+
+
+def smooth(wavenumber=WAVENUMBER, speed=SPEED, free_surface=False):
+    return helmholtz.smooth(speed, DENSITY, 480.0, FREQUENCY, wavenumber, free_surface)
+
+
+def invert(data, dz=7.0, **options):
+    return harmonic.invert(data, FREQUENCY, dz=dz, **(TOP | {"wavenumber": WAVENUMBER} | options))
+
+
+def errors(result, dz=7.0, speed=SPEED, density=DENSITY):
+    """Of speed and of density, relative, in each layer."""
+    depth = (np.arange(LAYERS) + 0.5) * dz
+    found = np.array([result.value.speed, result.value.density])
+    return np.abs(found / [speed(depth), density(depth)] - 1)
+
+
+def with_noise(data, level, seed=0):
+    return data + level * np.random.default_rng(seed).standard_normal((*data.shape, 2)) @ [1, 1j]
+
+
+@pytest.fixture(scope="module")
+def data():
+    return smooth()
+
+
+@pytest.mark.parametrize("free_surface", [False, True])
+def test_forward_matches_propagator_matrices_for_travelling_and_evanescent_waves(free_surface):
+    wavenumber = np.linspace(0, 0.2, 41)
+    options = {"wavenumber": wavenumber, "free_surface": free_surface}
+    found = harmonic.forward(Medium(*TRAPPING), FREQUENCY, **options)
+    expected = helmholtz.layered(*TRAPPING, FREQUENCY, **options)
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
+def test_a_step_in_density_is_one_image_source():
+    offsets = np.array([0.0, 100, 900])
+    medium = Medium([60.0], [2000.0, 2000.0], [1.0, 3.0])
+    distance = np.hypot(offsets, 120)
+    image = (
+        0.5 * np.exp(-2j * np.pi * np.outer(FREQUENCY, distance) / 2000) / (4 * np.pi * distance)
+    )
+    np.testing.assert_allclose(harmonic.forward(medium, FREQUENCY, offsets=offsets), image, 1e-6)
+
+
+def test_forward_against_range_under_a_free_surface_matches_the_real_axis():
+    layers, offsets = ([80.0, 40.0], [2000.0, 2030.0, 2000.0], [1.4, 1.8, 1.6]), [0.0, 100, 900]
+
+    def upgoing(wavenumber):
+        return helmholtz.layered(*layers, FREQUENCY, wavenumber, True)
+
+    expected = helmholtz.against_range(
+        upgoing, 2000, FREQUENCY, offsets, decay=0.2, free_surface=True
+    )
+    found = harmonic.forward(Medium(*layers), FREQUENCY, offsets=offsets, free_surface=True)
+    np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("deconvolution", [False, True])
+@pytest.mark.parametrize("method", ["miura", "direct"])
+@pytest.mark.parametrize("free_surface", [False, True])
+def test_a_constant_potential_is_found_to_second_order(free_surface, method, deconvolution):
+    height = -1.0 if free_surface else 1.0  # under a free surface, the thesis's closed form
+    options = {"method": method, "free_surface": free_surface, "deconvolution": deconvolution}
+
+    def error(dz):
+        response = helmholtz.constant_potential(height, 2 * dz * np.arange(201), free_surface)
+        return np.abs(harmonic.potential(response, dz=dz, **options).value - height)
+
+    coarse, fine = error(0.005), error(0.0025)
+    assert coarse.max() < 1e-4
+    assert coarse[:100].max() / fine.max() == pytest.approx(4, rel=0.05)
+
+
+def test_only_the_direct_route_passes_a_bound_state():
+    response = helmholtz.constant_potential(-1.0, 0.02 * np.arange(201), free_surface=True)
+    assert harmonic.potential(response, dz=0.01, free_surface=True, method="direct").ok
+    with pytest.warns(InversionWarning, match="BREAKDOWN"):
+        result = harmonic.potential(response, dz=0.01, free_surface=True)
+    assert 0.01 * result.valid.sum() == pytest.approx(np.pi / 2, abs=0.02)  # the zero of cos z
+
+
+def test_a_gap_in_a_response_keeps_what_lies_above():
+    response = helmholtz.constant_potential(1.0, 0.01 * np.arange(201))
+    response[100] = np.nan
+    with pytest.warns(InversionWarning, match="NON_FINITE"):
+        result = harmonic.potential(response, dz=0.005, method="direct")
+    np.testing.assert_allclose(result.value, np.arange(200) < 99, atol=1e-4)
+
+
+def test_the_thesis_half_space():
+    density = np.r_[np.linspace(1.4, 2, 7), np.linspace(1.9, 1.4, 6)]
+    data = helmholtz.layered([100] * 12, [2000] * 13, density, FREQUENCY, WAVENUMBER)
+    with pytest.warns(InversionWarning, match="RECORD_TOO_SHORT"):  # twice as deep as the medium
+        result = invert(data, dz=50.0)
+    assert result.valid[:26].all()
+    np.testing.assert_allclose(result.value.density[:26], np.repeat(density, 2), rtol=1e-3)
+    np.testing.assert_allclose(result.value.speed[:26], 2000, rtol=1e-5)
+
+
+def test_speed_and_density_that_both_vary(data):
+    result = invert(data)
+    assert result.valid.all()
+    assert (errors(result).max(1) < [5e-4, 1e-3]).all()
+
+
+@pytest.mark.parametrize("free_surface", [pytest.param(False, marks=pytest.mark.slow), True])
+def test_pressure_against_range(free_surface):
+    def upgoing(wavenumber):
+        return smooth(wavenumber, free_surface=free_surface)
+
+    data = helmholtz.against_range(
+        upgoing, 2000, FREQUENCY, OFFSETS, decay=0.12, free_surface=free_surface, nodes=500
+    )
+    result = invert(data, wavenumber=None, offsets=OFFSETS, free_surface=free_surface)
+    assert result.valid.all()
+    assert errors(result).max() < 2e-3
+
+
+def test_the_free_surface_closed_form():
+    rate = 2e-3  # density is 1.4 / (1 + rate·z)², and pressure exp(−ikz) / (1 + rate·z)
+    data = -rate / (2j * np.sqrt((2 * np.pi * FREQUENCY[:, None] / 2000) ** 2 - WAVENUMBER**2))
+    result = invert(data, free_surface=True, top_gradient=-2 * 1.4 * rate, method="direct")
+    truth = {"speed": lambda z: 2000 + 0 * z, "density": lambda z: 1.4 / (1 + rate * z) ** 2}
+    assert errors(result, **truth).max() < 1e-8
+
+
+def test_evanescent_waves_alone_reach_a_shallow_depth():
+    wavenumber = np.hypot(2 * np.pi * FREQUENCY[:, None] / 2000, np.geomspace(1e-3, 0.12, 64))
+    truth = {"speed": hump(2000, 20, 120, 50), "density": hump(1.4, 0.2, 120, 50)}
+    data = helmholtz.smooth(*truth.values(), 330.0, FREQUENCY, wavenumber)
+    result = invert(data, dz=2.0, wavenumber=wavenumber)
+    assert 10 < result.valid.sum() < LAYERS
+    assert errors(result, dz=2.0, **truth)[:, np.asarray(result.valid)].max() < 0.05
+
+
+def test_std_matches_the_scatter_that_noise_causes(data):
+    results = [invert(with_noise(data, 1e-4, seed)) for seed in range(8)]
+    scatter = np.sqrt(np.mean([errors(result)[1, 10:] ** 2 for result in results]))
+    stated = np.sqrt(np.mean((results[0].std.density / results[0].value.density)[10:] ** 2))
+    assert 0.5 < scatter / stated < 2
+
+
+@pytest.mark.filterwarnings("ignore::jaxinv.core.result.InversionWarning")
+def test_valid_ends_inside_a_layer_too_fast_to_see_through():
+    speed = hump(2000, 250)
+    result = invert(smooth(speed=speed))
+    error = errors(result, speed=speed)
+    assert error.max() > 0.2
+    assert result.valid[:10].all()
+    assert error[:, np.asarray(result.valid)].max() < 0.1
+
+
+def test_failures_are_named_and_leave_finite_values(data):
+    gap = np.where(np.arange(64) == 7, np.nan, data)
+    for name, given in [("NON_FINITE", gap), ("POOR_FIT", smooth(speed=hump(2000, -20)))]:
+        with pytest.warns(InversionWarning, match=name):
+            result = invert(given)
+        assert not result.valid.any()
+        assert np.isfinite(result.value.density).all()
+    with pytest.warns(InversionWarning, match="INSEPARABLE"):
+        harmonic.invert(data[[0, 0]], [20, 20], wavenumber=WAVENUMBER[0], dz=7.0, **TOP)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["miura", "direct"])
+def test_dynamic_deconvolution_at_three_frequencies(method):
+    frequency = [20, 25, 30]
+    wavenumber = helmholtz.even_in_vertical(frequency, 2000, 64)
+    data = helmholtz.smooth(SPEED, DENSITY, 480.0, frequency, wavenumber)
+    options = {"wavenumber": wavenumber, "method": method, "deconvolution": True}
+    assert errors(harmonic.invert(data, frequency, dz=7.0, **TOP, **options)).max() < 1e-3
+
+
+@pytest.mark.slow
+def test_float32_is_kept_and_traced_nonsense_sets_the_status(data):
+    results = jax.vmap(lambda dz: invert(data.astype(np.complex64), dz))(np.float32([7, -7]))
+    assert results.status.tolist() == [Status.OK, Status.NOT_PHYSICAL]
+    result = jax.tree.map(lambda leaf: leaf[0], results)
+    assert result.value.density.dtype == result.std.density.dtype == np.float32
+    assert errors(result).max() < 0.01
+
+
+@pytest.mark.slow
+def test_fit_refines_an_inversion_of_noisy_data(data):
+    noisy = with_noise(data, 1e-3)
+    start = invert(noisy)
+    result = harmonic.fit(
+        noisy, FREQUENCY, start.value, wavenumber=WAVENUMBER, noise=1e-3, contrast=0.005
+    )
+    assert errors(result)[1].max() < min(0.02, errors(start)[1].max())
+
+
+def test_fit_finds_thick_layers_that_trap_a_mode():
+    data = with_noise(helmholtz.layered(*TRAPPING, FREQUENCY, WAVENUMBER), 1e-3)
+    start = Medium([123.0, 68.0], [2000.0, 1920.0, 2040.0], [1.4, 1.7, 1.7])
+    options = {"wavenumber": WAVENUMBER, "vary_thickness": True}
+    result = harmonic.fit(data, FREQUENCY, start, noise=1e-3, **options)
+    assert result.stats["misfit"] == pytest.approx(1, abs=0.15)
+    for found, std, truth in zip(
+        *map(jax.tree.leaves, (result.value, result.std)), TRAPPING, strict=True
+    ):
+        assert (np.abs(found - np.array(truth)) <= 4 * std).all()
+        assert (std < 2e-3 * found).all()
+    with pytest.warns(InversionWarning, match="POOR_FIT"):
+        harmonic.fit(data, FREQUENCY, start, noise=1e-4, **options)
+
+
+@pytest.mark.slow
+def test_fit_to_pressure_against_range():
+    def upgoing(wavenumber):
+        return helmholtz.layered(*BLOCKS, FREQUENCY, wavenumber)
+
+    offsets = OFFSETS[:20]
+    data = helmholtz.against_range(upgoing, 2000, FREQUENCY, offsets, decay=0.1, nodes=3000)
+    start = Medium([123.0, 68.0], [2000.0, 2120.0, 2070.0], [1.4, 1.7, 1.7])
+    result = harmonic.fit(data, FREQUENCY, start, offsets=offsets, vary_thickness=True)
+    for found, truth in zip(jax.tree.leaves(result.value), BLOCKS, strict=True):
+        np.testing.assert_allclose(found, truth, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ({"offsets": OFFSETS}, "either wavenumber or offsets"),
+        ({"wavenumber": WAVENUMBER[:, 1:]}, "data must have shape"),
+        ({"wavenumber": -WAVENUMBER}, "wavenumber"),
+        ({"wavenumber": None, "offsets": OFFSETS, "top_gradient": 1e-3}, "top_gradient"),
+        ({"top_speed": 0}, "top_speed"),
+        ({"method": "schur"}, "method"),
+    ],
+)
+def test_wrong_arguments_are_named(data, options, named):
+    with pytest.raises(ValueError, match=named):
+        invert(data, **options)

@@ -1,0 +1,100 @@
+"""The rules that hold across the whole tree."""
+
+import ast
+import importlib
+import os
+import pkgutil
+import re
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+from hatchling.builders.wheel import WheelBuilder
+
+from tests import contract, public_api
+
+ROOT = Path(__file__).parents[1]
+PHYSICS = {"acoustic", "elastic", "electric", "lateral", "lowfreq"}
+MAY_IMPORT = {name: {name, "core"} for name in [*PHYSICS, "core", "io", "plot"]}
+MAY_IMPORT["cli"] = set(MAY_IMPORT) | {"cli"}
+RUNTIME = {"jax", "jaxinv", "jaxtyping", "libdlf", "numpy", "optax"}
+EXTRAS = {"click", "lasio", "matplotlib", "openpyxl", "segyio", "skrf", "tqdm"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("package", sorted(MAY_IMPORT))
+def test_imports_point_one_way(package):
+    paths = list((ROOT / "jaxinv" / package).rglob("*.py"))
+    assert paths
+    for path in paths:
+        for name in imports(path):
+            library, inner, *_ = [*name.split("."), ""]
+            assert library in RUNTIME | EXTRAS | sys.stdlib_module_names, f"{path}: {name}"
+            if library == "jaxinv" and inner in MAY_IMPORT:
+                assert inner in MAY_IMPORT[package], f"{path}: {name}"
+
+
+def test_public_names_and_signatures_are_pinned():
+    pinned = (ROOT / "tests" / "public_api.txt").read_text(encoding="utf-8").splitlines()
+    assert list(public_api.lines()) == pinned
+
+
+def test_every_public_module_is_in_the_reference():
+    pages = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs/api").glob("*.md"))
+    exporting = {name.rpartition(".")[0] for name in public_api.objects()} - {"jaxinv.cli"}
+    assert set(re.findall(r"^::: (\S+)", pages, re.MULTILINE)) | {"jaxinv.core.result"} == exporting
+
+
+def test_every_forward_invert_and_fit_has_a_row_in_the_table():
+    for module in pkgutil.iter_modules(contract.__path__):
+        if module.name.startswith("cases_"):
+            importlib.import_module(f"tests.contract.{module.name}")
+    verbs = re.compile(r"jaxinv\.(.*\.(?:forward|invert|fit|find|strip|solve)(?:_\w+)?)")
+    wanted = {match[1] for name in public_api.objects() if (match := verbs.fullmatch(name))}
+    assert wanted - {re.match(r"[\w.]+", name)[0] for name in contract.CASES} == set()
+
+
+def test_every_experiment_has_a_config():
+    experiments = {path.stem for path in (ROOT / "experiments").glob("[!_]*.py")}
+    assert experiments == {path.stem for path in (ROOT / "configs").glob("*.toml")}
+
+
+def test_the_wheel_works_outside_the_checkout_and_loads_no_extra(tmp_path):
+    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(tmp_path / "site")
+    names = [module.__name__ for module in public_api.modules()]
+    light = [name for name in names if name.split(".")[-1] not in ("cli", "io", "plot")]
+    script = f"""
+import sys, jax, {", ".join(light)}
+assert jaxinv.__file__.startswith({str(tmp_path)!r}), jaxinv.__file__
+assert not {EXTRAS} & set(sys.modules)
+assert not jax.config.jax_enable_x64
+"""
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site"), "JAX_ENABLE_X64": "0"}
+    run = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=False)
+    assert run.returncode == 0
+
+
+def test_a_second_run_of_a_command_compiles_nothing(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if "JAX_" not in name}
+    environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    environment |= {"JAX_DEBUG_LOG_MODULES": "jax._src.compiler"}
+    command = [sys.executable, "-m", "jaxinv", "demo"]
+    first, second = (
+        subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stderr
+        for _ in range(2)
+    )
+    assert "CACHE MISS" in first
+    assert "CACHE MISS" not in second
+    assert "cache hit" in second
