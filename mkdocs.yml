@@ -8,8 +8,34 @@ nav:
   - conventions.md
   - Physics:
       - lattice.md
-  - Reference:
+      - seismic.md
+      - born.md
+      - oblique.md
+      - harmonic.md
+      - elastic.md
+      - lines.md
+      - resistivity.md
+      - lowfreq.md
+      - weak.md
+      - lateral.md
+  - Building on the core:
+      - solvers.md
+      - gradients.md
+      - learning.md
       - contributing.md
+  - Files and commands:
+      - commands.md
+      - files.md
+  - figures.md
+  - API:
+      - api/results.md
+      - api/core.md
+      - api/acoustic.md
+      - api/elastic.md
+      - api/electric.md
+      - api/lowfreq.md
+      - api/lateral.md
+      - api/io.md
 validation:
   omitted_files: warn
   anchors: warn

@@ -83,7 +83,7 @@ def main(config: Config) -> None:
     start = record("noisy, invert", invert(data, noise=config.noise), truth)
     # Start from the layers that are valid, and continue the last of them downwards.
     trusted = start.value.at(np.minimum(depth, depth[start.valid.sum() - 1]))
-    options = {"wavenumber": wavenumber, "noise": config.noise, "contrast": 0.005}
+    options = {"wavenumber": wavenumber, "noise": config.noise, "typical_step": 0.005}
     fitted = harmonic.fit(data, frequency, trusted.replace(thickness=thickness), **options)
     record("noisy, fit", fitted, truth)
     print_table("Largest relative error where valid", ["case", "valid", "speed", "density"], rows)

@@ -196,8 +196,9 @@ def _summary(result: Result[line.Medium], table: dict[str, np.ndarray], z0: floa
         lines.append(f"{name:7} {impedance[row]:6.1f} ohm at {place(row)}")
     if "misfit" in result.stats:
         medium, misfit = result.value, result.stats["misfit"]
+        frequency = _si(float(medium.reference_frequency), "Hz")
         lines += [
-            f"at {_si(float(medium.reference), 'Hz')}: loss tangent {medium.loss_tangent:.4f}, "
+            f"at {frequency}: loss tangent {medium.loss_tangent:.4f}, "
             f"skin loss {medium.skin:.4f}, dispersion {medium.dispersion:.5f}",
             f"rms misfit {misfit:.3f}",
         ]

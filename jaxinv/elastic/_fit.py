@@ -149,7 +149,7 @@ def _fit(plan: Plan, problem: Problem, max_steps: Array) -> Result[Medium]:
 
 
 def _is_physical(problem: Problem) -> Bool[Array, ""]:
-    numbers = jax.tree.leaves(problem._replace(traces=None))
+    numbers = jax.tree.leaves(problem._replace(traces=jnp.zeros(())))
     return (
         jnp.stack([jnp.isfinite(leaf).all() for leaf in numbers]).all()
         & is_physical(materials(problem.start)).all()

@@ -42,8 +42,8 @@ def sensitivities(
 
     One pass up and one down give them all, where forward-mode differentiation takes a pass each.
     """
-    (matrices, times), slopes = _linearised_layers(_neighbourhoods(medium, slowness))
-    slopes = tuple(slope[..., 1:] for slope in slopes)
+    (matrices, times), all_slopes = _linearised_layers(_neighbourhoods(medium, slowness))
+    slopes = tuple(slope[..., 1:] for slope in all_slopes)
     state, states = _climb(matrices, times, frequency)
     surface = _surface(medium, slowness) if free_surface else jnp.eye(5, dtype=state.dtype)
     state = _product(surface, state)

@@ -209,7 +209,7 @@ def test_fit_refines_an_inversion_of_noisy_data(data):
     noisy = with_noise(data, 1e-3)
     start = invert(noisy)
     result = harmonic.fit(
-        noisy, FREQUENCY, start.value, wavenumber=WAVENUMBER, noise=1e-3, contrast=0.005
+        noisy, FREQUENCY, start.value, wavenumber=WAVENUMBER, noise=1e-3, typical_step=0.005
     )
     assert errors(result)[1].max() < min(0.02, errors(start)[1].max())
 
@@ -217,7 +217,7 @@ def test_fit_refines_an_inversion_of_noisy_data(data):
 def test_fit_finds_thick_layers_that_trap_a_mode():
     data = with_noise(helmholtz.layered(*TRAPPING, FREQUENCY, WAVENUMBER), 1e-3)
     start = Medium([123.0, 68.0], [2000.0, 1920.0, 2040.0], [1.4, 1.7, 1.7])
-    options = {"wavenumber": WAVENUMBER, "vary_thickness": True}
+    options = {"wavenumber": WAVENUMBER, "fit_thickness": True}
     result = harmonic.fit(data, FREQUENCY, start, noise=1e-3, **options)
     assert result.stats["misfit"] == pytest.approx(1, abs=0.15)
     for found, std, truth in zip(
@@ -237,7 +237,7 @@ def test_fit_to_pressure_against_range():
     offsets = OFFSETS[:20]
     data = helmholtz.against_range(upgoing, 2000, FREQUENCY, offsets, decay=0.1, nodes=3000)
     start = Medium([123.0, 68.0], [2000.0, 2120.0, 2070.0], [1.4, 1.7, 1.7])
-    result = harmonic.fit(data, FREQUENCY, start, offsets=offsets, vary_thickness=True)
+    result = harmonic.fit(data, FREQUENCY, start, offsets=offsets, fit_thickness=True)
     for found, truth in zip(jax.tree.leaves(result.value), BLOCKS, strict=True):
         np.testing.assert_allclose(found, truth, rtol=1e-3)
 

@@ -61,7 +61,9 @@ def sections(medium, middles=(0.25e-9, 0.75e-9, 1.25e-9), reach=0.1e-9):
 
 @pytest.mark.slow
 def test_the_fit_finds_impedance_and_both_losses_from_two_ports():
-    result = line.fit(BOARD, FREQUENCY, reference=1e9, smoothing=1e-5, noise=1e-3, sections=24)
+    result = line.fit(
+        BOARD, FREQUENCY, reference_frequency=1e9, smoothing=1e-5, noise=1e-3, sections=24
+    )
     np.testing.assert_allclose(sections(result.value), IMPEDANCE, 0.003)
     np.testing.assert_allclose([result.value.skin, result.value.loss_tangent], [0.004, 0.02], 0.05)
     np.testing.assert_allclose(line.forward(result.value, FREQUENCY), BOARD, atol=0.01)
@@ -71,7 +73,7 @@ def test_the_fit_finds_impedance_and_both_losses_from_two_ports():
 @pytest.mark.slow
 def test_the_echo_of_a_short_measures_the_loss():
     s11 = BOARD[:, 0, 0] - BOARD[:, 0, 1] ** 2 / (1 + BOARD[:, 1, 1])
-    result = line.fit(s11, FREQUENCY, reference=1e9, skin=0.004, smoothing=1e-4)
+    result = line.fit(s11, FREQUENCY, reference_frequency=1e9, skin=0.004, smoothing=1e-4)
     assert result.stats["load"] < 0.5
     assert result.value.loss_tangent == pytest.approx(0.02, rel=0.1)
     np.testing.assert_allclose(sections(result.value), IMPEDANCE, 0.03)
@@ -80,7 +82,9 @@ def test_the_echo_of_a_short_measures_the_loss():
 @pytest.mark.slow
 def test_a_start_stands_in_for_the_low_frequencies():
     start = line.Medium([0.78e-9], [50.0])
-    result = line.fit(BOARD[15:], FREQUENCY[15:], start=start, reference=1e9, smoothing=1e-4)
+    result = line.fit(
+        BOARD[15:], FREQUENCY[15:], start=start, reference_frequency=1e9, smoothing=1e-4
+    )
     np.testing.assert_allclose(sections(result.value), IMPEDANCE, 0.03)
 
 

@@ -30,15 +30,15 @@ def fit(
     offsets: ArrayLike | None = None,
     free_surface: bool = False,
     noise: ArrayLike | None = None,
-    contrast: ArrayLike | None = None,
-    vary_thickness: bool = False,
+    typical_step: ArrayLike | None = None,
+    fit_thickness: bool = False,
     nodes: int | None = None,
     max_steps: ArrayLike = 100,
 ) -> Result[Medium]:
     """The speed and density of every layer but the first, by Marquardt's method.
 
-    It minimises Σ |forward − data|² / noise² + Σ ((Δ ln c)² + (Δ ln ρ)²) / contrast², where Δ is
-    the change across an interface. Unlike `invert`, it is stable through fast layers and allows
+    It minimises Σ |forward − data|² / noise² + Σ ((Δ ln c)² + (Δ ln ρ)²) / typical_step², where Δ
+    is the change across an interface. Unlike `invert`, it is stable through fast layers and allows
     trapped modes. The minimum is local: the start must have the phase of the deepest echo right to
     about a quarter of a cycle.
 
@@ -52,9 +52,9 @@ def fit(
         free_surface: As for `forward`.
         noise: The standard deviation of the real and of the imaginary part of each datum. A misfit
             of three times as much is a `POOR_FIT`. By default it is estimated from the residual.
-        contrast: The typical relative change from one layer to the next, such as 0.02. Layers
+        typical_step: The typical relative change from one layer to the next, such as 0.02. Layers
             thinner than about a quarter of a wavelength need it. It needs `noise`.
-        vary_thickness: Whether the thicknesses are unknown too, which suits a few thick layers.
+        fit_thickness: Whether the thicknesses are unknown too, which suits a few thick layers.
         nodes: As for `forward`. The quadrature is set up once, for `start`.
         max_steps: The most trial media.
 
@@ -67,34 +67,34 @@ def fit(
     start = checked_medium("start", start, dtype)
     if not len(start.thickness):
         raise ValueError("start needs two layers or more, because the first is not fitted.")
-    if vary_thickness:
+    if fit_thickness:
         _checks.positive("start.thickness", start.thickness)
-    if contrast is not None:
+    if typical_step is not None:
         if noise is None:
-            raise ValueError("contrast needs noise, to be weighed against the data.")
-        contrast = positive_number("contrast", contrast, dtype)
+            raise ValueError("typical_step needs noise, to be weighed against the data.")
+        typical_step = positive_number("typical_step", typical_step, dtype)
     _checks.non_negative("max_steps", max_steps)
     panels = _sommerfeld.count_panels(start, survey, nodes)
-    options = (bool(free_surface), bool(vary_thickness), panels)
-    return report(_fit(data, survey, start, noise, contrast, max_steps, *options))
+    options = (bool(free_surface), bool(fit_thickness), panels)
+    return report(_fit(data, survey, start, noise, typical_step, max_steps, *options))
 
 
-@functools.partial(jax.jit, static_argnames=["free_surface", "vary_thickness", "panels"])
+@functools.partial(jax.jit, static_argnames=["free_surface", "fit_thickness", "panels"])
 def _fit(
     data: Data,
     survey: Survey,
     start: Medium,
     noise: Array | None,
-    contrast: Array | None,
+    typical_step: Array | None,
     max_steps: ArrayLike,
     free_surface: bool,
-    vary_thickness: bool,
+    fit_thickness: bool,
     panels: int,
 ) -> Result[Medium]:
-    physical = all_positive(*jax.tree.leaves((start.speed, start.density, noise, contrast)))
+    physical = all_positive(*jax.tree.leaves((start.speed, start.density, noise, typical_step)))
     physical &= survey.physical & (jnp.isfinite(start.thickness) & (start.thickness >= 0)).all()
-    survey, start, noise, contrast = jax.tree.map(
-        lambda leaf: jnp.where(physical, leaf, 1), (survey, start, noise, contrast)
+    survey, start, noise, typical_step = jax.tree.map(
+        lambda leaf: jnp.where(physical, leaf, 1), (survey, start, noise, typical_step)
     )
     finite = jnp.isfinite(data).all()
     data = jnp.where(finite & physical, data, 0)
@@ -107,11 +107,11 @@ def _fit(
     def residual(logarithms: dict[str, Array], _: None) -> Any:
         medium = as_medium(logarithms)
         errors = (model(medium) - data) / (1 if noise is None else noise)
-        if contrast is None:
+        if typical_step is None:
             return errors
-        return errors, jnp.diff(jnp.log(jnp.stack([medium.speed, medium.density]))) / contrast
+        return errors, jnp.diff(jnp.log(jnp.stack([medium.speed, medium.density]))) / typical_step
 
-    names = ["speed", "density", *["thickness"] * vary_thickness]
+    names = ["speed", "density", *["thickness"] * fit_thickness]
     found = marquardt.solve(
         residual,
         {name: jnp.zeros_like(start.thickness) for name in names},
@@ -119,6 +119,7 @@ def _fit(
         scale=0.1,
         max_steps=jnp.where(finite & physical, max_steps, 0),
     )
+    assert found.std is not None
     value, spread = as_medium(found.value), Medium(**_whole(found.std, start))
     errors = jax.lax.stop_gradient((model(value) - data) / (1 if noise is None else noise))
     misfit = jnp.sqrt(jnp.mean(jnp.abs(errors) ** 2) / 2)

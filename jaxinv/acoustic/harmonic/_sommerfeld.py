@@ -61,12 +61,11 @@ def quadrature(
     """Nodes ξ and weights for ∫ f(ξ) J₀(ξr) ξ dξ. The weights are NaN if panels are too few."""
     end, taper, needed = _extent(medium, survey)
     abscissa, weight = np.polynomial.legendre.leggauss(_ORDER)
-    along = 3 * (np.arange(panels)[:, None] + (abscissa + 1) / 2).ravel()
-    path = along + 1j * np.tanh(along)
-    step = 1.5 * np.tile(weight, panels) * (1 + 1j * (1 - np.tanh(along) ** 2))
+    real = 3 * (np.arange(panels)[:, None] + (abscissa + 1) / 2).ravel()
+    lengths = 1.5 * np.tile(weight, panels) * (1 + 1j * (1 - np.tanh(real) ** 2))
     along, path, step = (
         jnp.asarray(row[None], jnp.result_type(end, row.flat[0].item()))
-        for row in (along, path, step)
+        for row in (real, real + 1j * np.tanh(real), lengths)
     )
     height = end[:, None] / (3 * panels)
     window = erfc(7 * (height * along - end[:, None]) / taper[:, None] + 3.5) / 2

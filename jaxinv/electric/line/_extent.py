@@ -37,7 +37,7 @@ def transit_time(s21: ArrayLike, frequency: ArrayLike) -> float:
     response, dt = _response(s21, frequency)
     pulse = np.abs(response)
     falling = np.append(np.diff(pulse) <= 0, True)
-    return float(dt * max(np.argmax(falling & (pulse >= 0.3 * pulse.max())), 1))
+    return float(dt * max(int(np.argmax(falling & (pulse >= 0.3 * pulse.max()))), 1))
 
 
 def end_of_line(ratio: ArrayLike, termination: float) -> int:

@@ -35,7 +35,7 @@ def fit(
     skin: ArrayLike | None = None,
     loss_tangent: ArrayLike | None = None,
     dispersion: ArrayLike | None = None,
-    reference: ArrayLike | None = None,
+    reference_frequency: ArrayLike | None = None,
     smoothing: ArrayLike = 2e-3,
     window: str = "hann",
     noise: ArrayLike | None = None,
@@ -62,7 +62,7 @@ def fit(
         skin: Holds the skin loss at this value.
         loss_tangent: Holds the loss tangent at this value.
         dispersion: Holds the dispersion at this value.
-        reference: The frequency at which impedance and skin loss are stated. By default f_max/10.
+        reference_frequency: Where impedance and skin loss are stated. By default f_max/10.
         smoothing: The weight of Σ |Δ ln Z|, which keeps uniform stretches flat. Steps above 5%
             count only by their logarithm.
         window: As for `invert`. It weights the errors, since connectors and radiation
@@ -82,7 +82,7 @@ def fit(
     ports = checked_ports(z0, 2, dtype)
     _checks.one_of("window", window, WINDOWS)
     _checks.non_negative("max_steps", max_steps)
-    numbers = {"reference": reference, "smoothing": smoothing, "noise": noise}
+    numbers = {"reference_frequency": reference_frequency, "smoothing": smoothing, "noise": noise}
     for name, value in numbers.items():
         if value is not None:
             numbers[name] = _checks.as_real(name, value, dtype, ndim=0)
@@ -148,15 +148,17 @@ def _fit(
     block: int,
     window: str,
     *,
-    reference: Array | None,
+    reference_frequency: Array | None,
     smoothing: Array,
     noise: Array | None,
 ) -> Result[Medium]:
-    given = jax.tree.leaves((start.delay.sum(), start.impedance.min(), reference, smoothing, noise))
+    given = jax.tree.leaves(
+        (start.delay.sum(), start.impedance.min(), reference_frequency, smoothing, noise)
+    )
     physical = jnp.all(jnp.stack(given) > 0) & jnp.isfinite(jnp.stack(given)).all()
     physical &= jnp.array([(x >= 0) & jnp.isfinite(x) for x in jax.tree.leaves(held)], bool).all()
-    start, held, reference, smoothing, noise = jax.tree.map(
-        lambda x: jnp.where(physical, x, 1), (start, held, reference, smoothing, noise)
+    start, held, reference_frequency, smoothing, noise = jax.tree.map(
+        lambda x: jnp.where(physical, x, 1), (start, held, reference_frequency, smoothing, noise)
     )
     data, frequency, ports, failures = screened(data, frequency, jnp.where(physical, ports, 0))
     top = frequency[-1]
@@ -170,9 +172,11 @@ def _fit(
     for index, name in enumerate(["skin", "loss_tangent", "dispersion"], start=1):
         if (loss := held[name]) is not None:
             lower, upper = lower.at[index].set(loss), upper.at[index].set(loss)
-    reference = top / 10 if reference is None else reference
+    reference_frequency = top / 10 if reference_frequency is None else reference_frequency
     delay = start.delay.sum()
-    objective = Objective(data, frequency, weight, ports, delay, reference, smoothing, lower, upper)
+    objective = Objective(
+        data, frequency, weight, ports, delay, reference_frequency, smoothing, lower, upper
+    )
 
     frozen = jax.lax.stop_gradient(objective)
     end = minimise(

@@ -17,9 +17,9 @@ def forward(
 ) -> Complex[Array, "frequency 2 2"] | Complex[Array, "frequency"]:
     """The S-matrix of a line, or its S11 when port 2 ends in `load`.
 
-    Each section solves the telegrapher's equations exactly. With u = i f / reference,
+    Each section solves the telegrapher's equations exactly. With u = i f / reference_frequency,
 
-        −dV/dx = L (iω + series + 2π · reference · skin · √(2u)) I
+        −dV/dx = L (iω + series + 2π · reference_frequency · skin · √(2u)) I
         −dI/dx = C (iω u^(−2δ/π) / cos δ + shunt) V,    tan δ = loss_tangent.
 
     Both laws are causal: the skin effect adds inductance, and C falls slowly with frequency.
@@ -71,8 +71,8 @@ def section_at(section: Medium, frequency: Float[Array, "*f"]) -> Section:
     """What a wave meets in a line of one section, whose fields are single numbers."""
     # The characteristic impedance is singular at DC, though the S-matrix is not.
     lowest = float(jnp.finfo(frequency.dtype).eps) ** 1.5
-    scaled = 1j * jnp.where(frequency > 0, frequency / section.reference, lowest)
-    unit, angle = 2 * jnp.pi * section.reference, jnp.arctan(section.loss_tangent)
+    scaled = 1j * jnp.where(frequency > 0, frequency / section.reference_frequency, lowest)
+    unit, angle = 2 * jnp.pi * section.reference_frequency, jnp.arctan(section.loss_tangent)
     along = scaled + section.series / unit + section.skin * jnp.sqrt(2 * scaled)
     across = scaled ** (1 - 2 * angle / jnp.pi) / jnp.cos(angle) + section.shunt / unit
     along, across = jnp.sqrt(along), jnp.sqrt(across)

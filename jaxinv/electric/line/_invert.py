@@ -25,7 +25,7 @@ def invert(
     oversample: int = 4,
     samples: int | None = None,
     noise: ArrayLike | None = None,
-    contrast: ArrayLike = 30.0,
+    max_ratio: ArrayLike = 30.0,
     multiples: bool = True,
 ) -> Result[Medium]:
     """Impedance against two-way time, from the reflection at one port.
@@ -46,8 +46,8 @@ def invert(
         samples: How many to return. By default, three quarters of the time 1/Δf.
         noise: The standard deviation of the real and of the imaginary part of `s11`. It gives
             `std`, from 32 noisy copies, and clears `valid` where that exceeds 10%.
-        contrast: The line counts as open above `contrast · z0`, and as shorted below
-            `z0 / contrast`. From there on the impedance is held and `valid` is false.
+        max_ratio: The line counts as open above `max_ratio · z0`, and as shorted below
+            `z0 / max_ratio`. From there on the impedance is held and `valid` is false.
         multiples: False reads the step response s as z0 (1 + s) / (1 − s), as an instrument does.
 
     Returns:
@@ -60,13 +60,13 @@ def invert(
     s11, frequency = checked_sweep("s11", s11, frequency, ())
     sampling = plan(frequency, window, oversample, samples)
     port = checked_ports(z0, 1, frequency.dtype)[0]
-    contrast = _checks.as_real("contrast", contrast, frequency.dtype, ndim=0)
-    _checks.require("contrast", contrast, lambda c: c > 1, "greater than 1")
+    max_ratio = _checks.as_real("max_ratio", max_ratio, frequency.dtype, ndim=0)
+    _checks.require("max_ratio", max_ratio, lambda c: c > 1, "greater than 1")
     if noise is not None:
         noise = _checks.as_real("noise", noise, frequency.dtype, ndim=0)
         _checks.non_negative("noise", noise)
     method = "auto" if multiples else None
-    return report(strip_sweep(s11, frequency, port, noise, contrast, sampling, method))
+    return report(strip_sweep(s11, frequency, port, noise, max_ratio, sampling, method))
 
 
 @jax.jit(static_argnames=["sampling", "method"])
@@ -75,13 +75,13 @@ def strip_sweep(
     frequency: Float[Array, "f"],
     z0: Float[Array, ""],
     noise: Float[Array, ""] | None,
-    contrast: Float[Array, ""],
+    max_ratio: Float[Array, ""],
     sampling: Sampling,
     method: str | None,
 ) -> Result[Medium]:
     """`invert`, with the lattice's `method`, or None to ignore multiples."""
-    s11, frequency, z0, failures = screened(s11, frequency, jnp.where(contrast > 1, z0, 0))
-    spectra, limit = s11[None], jnp.log(jnp.where(contrast > 1, contrast, 2))
+    s11, frequency, z0, failures = screened(s11, frequency, jnp.where(max_ratio > 1, z0, 0))
+    spectra, limit = s11[None], jnp.log(jnp.where(max_ratio > 1, max_ratio, 2))
     if noise is not None:
         draws = jax.random.normal(jax.random.key(0), (_DRAWS, len(s11)), s11.dtype)
         spectra = jnp.concatenate([spectra, spectra + 2**0.5 * noise * draws])

@@ -24,11 +24,11 @@ class Medium(Record):
         impedance: √(L/C) of each section.
         series: R/L, for the resistance that does not depend on frequency.
         shunt: G/C, for the conductance that does not depend on frequency.
-        skin: R/(ωL) at `reference`, for the resistance that grows as √f.
+        skin: R/(ωL) at `reference_frequency`, for the resistance that grows as √f.
         loss_tangent: Of the dielectric, the same at all frequencies.
-        dispersion: The relative rise of the delay at `reference`. It grows as f², as it does in
-            a microstrip, whose field retreats into the substrate.
-        reference: The frequency at which `skin`, `dispersion` and C are stated.
+        dispersion: The relative rise of the delay at `reference_frequency`. It grows as f², as it
+            does in a microstrip, whose field retreats into the substrate.
+        reference_frequency: The frequency at which `skin`, `dispersion` and C are stated.
     """
 
     delay: Float[Array, "sections"]
@@ -38,7 +38,7 @@ class Medium(Record):
     skin: Float[Array, "#sections"] | float = 0.0
     loss_tangent: Float[Array, "#sections"] | float = 0.0
     dispersion: Float[Array, "#sections"] | float = 0.0
-    reference: Float[Array, ""] | float = 1e9
+    reference_frequency: Float[Array, ""] | float = 1e9
 
     @classmethod
     def from_rlgc(
@@ -93,15 +93,24 @@ def checked_medium(name: str, medium: Medium) -> Medium:
         values = _checks.as_real(label, getattr(medium, field), impedance.dtype)
         _checks.finite(label, values)
         fields[field] = _checks.broadcast(label, values, impedance.shape)
-    reference = _checks.as_real(f"{name}.reference", medium.reference, impedance.dtype, ndim=0)
+    reference_frequency = _checks.as_real(
+        f"{name}.reference_frequency", medium.reference_frequency, impedance.dtype, ndim=0
+    )
     _checks.non_negative(f"{name}.delay", medium.delay)
     _checks.positive(f"{name}.impedance", impedance)
-    _checks.positive(f"{name}.reference", reference)
-    return Medium(**fields, reference=reference)
+    _checks.positive(f"{name}.reference_frequency", reference_frequency)
+    return Medium(**fields, reference_frequency=reference_frequency)
 
 
-def lossless(delay: ArrayLike, impedance: Float[Array, "sections"], reference: Array) -> Medium:
+def lossless(
+    delay: ArrayLike, impedance: Float[Array, "sections"], reference_frequency: Array
+) -> Medium:
     """Sections of equal `delay`, with every field an array of one dtype."""
     zero = jnp.zeros((), impedance.dtype)
     losses = dict.fromkeys(_LOSSES, zero)
-    return Medium(jnp.full_like(impedance, delay), impedance, **losses, reference=reference)
+    return Medium(
+        jnp.full_like(impedance, delay),
+        impedance,
+        **losses,
+        reference_frequency=reference_frequency,
+    )

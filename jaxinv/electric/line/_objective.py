@@ -25,7 +25,7 @@ class Objective(NamedTuple):
     weight: Float[Array, "f"]
     ports: Float[Array, "2"]
     delay: Float[Array, ""]  # of the whole line, at the start
-    reference: Float[Array, ""]
+    reference_frequency: Float[Array, ""]
     smoothing: Float[Array, ""]
     lower: Unknowns
     upper: Unknowns
@@ -35,7 +35,9 @@ class Objective(NamedTuple):
         impedance = self.ports[0] * jnp.exp(unknowns[GLOBALS:])
         delay = jnp.full_like(impedance, self.delay * jnp.exp(stretch) / len(impedance))
         zero = jnp.zeros_like(skin)
-        return Medium(delay, impedance, zero, zero, skin, loss_tangent, dispersion, self.reference)
+        return Medium(
+            delay, impedance, zero, zero, skin, loss_tangent, dispersion, self.reference_frequency
+        )
 
     def predict(self, unknowns: Unknowns, frequency: Float[Array, ""]) -> Complex[Array, "entries"]:
         medium = self.medium(unknowns)

@@ -15,7 +15,7 @@ from jaxinv.electric.line._medium import Medium, lossless
 from jaxinv.electric.line._pulse import Sampling, plan
 
 _OVERSAMPLE = 4
-_CONTRAST = 10.0  # beyond which the start takes the line to have ended
+_MAX_RATIO = 10.0  # beyond which the start takes the line to have ended
 
 
 class Start(NamedTuple):
@@ -60,16 +60,16 @@ def _strip_ends(
 ) -> tuple[Float[Array, "samples"], Float[Array, ""], Bool[Array, ""]]:
     """The impedance, each half read from its nearer port; the load; whether to trust them."""
     reflections = s.T[::2]  # S11, and S22 if it is known
-    contrast = jnp.asarray(_CONTRAST, ports.dtype)
+    max_ratio = jnp.asarray(_MAX_RATIO, ports.dtype)
     stripped = jax.vmap(
-        lambda s11, z0: strip_sweep(s11, frequency, z0, None, contrast, sampling, "plain")
+        lambda s11, z0: strip_sweep(s11, frequency, z0, None, max_ratio, sampling, "plain")
     )(reflections, ports[: len(reflections)])
     impedance, trusted = stripped.value.impedance, stripped.status != Status.UNDETERMINED.value
     if len(reflections) == 2:
         near = jnp.arange(sampling.samples) < sampling.samples / 2
         impedance = jnp.where(near, impedance[0], impedance[1, ::-1])[None]
     if s.shape[1] > 1:
-        return impedance[0], jnp.zeros_like(contrast), trusted.all()
+        return impedance[0], jnp.zeros_like(max_ratio), trusted.all()
     termination, last = stripped.stats["termination"][0], impedance[0, -1]
     load = jnp.where(termination == 0, (last - ports[1]) / (last + ports[1]), termination)
     return impedance[0], load, trusted.all()
