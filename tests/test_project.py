@@ -18,6 +18,8 @@ from tests import contract, public_api
 ROOT = Path(__file__).parents[1]
 PHYSICS = {"acoustic", "elastic", "electric", "lateral", "lowfreq"}
 MAY_IMPORT = {name: {name, "core"} for name in [*PHYSICS, "core", "io", "plot"]}
+MAY_IMPORT["lateral"].add("acoustic")  # whose answer it returns on a layered medium
+MAY_IMPORT["plot"] |= PHYSICS
 MAY_IMPORT["cli"] = set(MAY_IMPORT) | {"cli"}
 RUNTIME = {"jax", "jaxinv", "jaxtyping", "libdlf", "numpy", "optax"}
 EXTRAS = {"click", "lasio", "matplotlib", "openpyxl", "segyio", "skrf", "tqdm"}
@@ -42,6 +44,12 @@ def test_imports_point_one_way(package):
             assert library in RUNTIME | EXTRAS | sys.stdlib_module_names, f"{path}: {name}"
             if library == "jaxinv" and inner in MAY_IMPORT:
                 assert inner in MAY_IMPORT[package], f"{path}: {name}"
+
+
+def test_lapack_is_reached_through_one_module():
+    direct = re.compile(r"\b(?:jnp|scipy|lax)\.linalg(?!\.norm|\.det)")
+    paths = (ROOT / "jaxinv").rglob("*.py")
+    assert [p.name for p in paths if direct.search(p.read_text(encoding="utf-8"))] == ["_linalg.py"]
 
 
 def test_public_names_and_signatures_are_pinned():
@@ -89,12 +97,9 @@ assert not jax.config.jax_enable_x64
 def test_a_second_run_of_a_command_compiles_nothing(tmp_path):
     environment = {name: value for name, value in os.environ.items() if "JAX_" not in name}
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-    environment |= {"JAX_DEBUG_LOG_MODULES": "jax._src.compiler"}
-    command = [sys.executable, "-m", "jaxinv", "demo"]
-    first, second = (
-        subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stderr
-        for _ in range(2)
-    )
-    assert "CACHE MISS" in first
-    assert "CACHE MISS" not in second
-    assert "cache hit" in second
+    stored = []
+    for _ in range(2):
+        subprocess.run([sys.executable, "-m", "jaxinv", "demo"], env=environment, check=True)
+        stored.append({path: path.stat().st_mtime_ns for path in tmp_path.rglob("*-cache")})
+    assert stored[0]
+    assert stored[1] == stored[0]  # each compilation writes an entry

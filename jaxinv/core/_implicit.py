@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxinv.core import _cg, _flat
+from jaxinv.core import _cg, _flat, _linalg
 from jaxinv.core._flat import Bounds, Vector
 
 # Conjugate gradients need n steps in exact arithmetic, and several times more with rounding.
@@ -145,7 +145,7 @@ def _dense_tangent(residual: Partial, x: Vector, vary: Any, _: None) -> Vector:
     basis, kept = _whitening(*jax.lax.stop_gradient((jacobian, curvature)))
     whitened = jacobian @ basis
     hessian = whitened.T @ whitened + basis.T @ curvature @ basis + jnp.diag(~kept)
-    inverse = _finite(jnp.linalg.inv(hessian))
+    inverse = _finite(_linalg.inverse(hessian))
     change, turn = vary(lambda function: parts(function, x))
     return -basis @ (inverse @ (change @ whitened + turn @ basis))
 
@@ -158,7 +158,7 @@ def _whitening(
     scale = jnp.sqrt(jnp.sum(jacobian**2, axis=0) + jnp.abs(jnp.diag(curvature)))
     scale = jnp.where(scale > 0, scale, 1)
     padded = jnp.pad(jacobian / scale[None], ((0, max(unknowns - rows, 0)), (0, 0)))
-    _, singular, directions = jnp.linalg.svd(padded, full_matrices=False)
+    _, singular, directions = _linalg.svd(padded)
     basis = directions.T / scale[:, None]
     bending = jnp.abs(jnp.sum(basis * (curvature @ basis), axis=0))
     # A direction that J misses still counts if the residual's own curvature holds it.

@@ -5,11 +5,10 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxinv.core import _checks, _kunetz, lattice
+from jaxinv.core import _checks, _kunetz, _linalg, lattice
 from jaxinv.core._failure import report
 from jaxinv.core.result import Result
 
@@ -94,8 +93,8 @@ def _terms(matrix: Float[Array, "m m"], usable: Bool[Array, "m"]) -> Array:
     matrix = jnp.where(
         usable[:, None] & usable[None], matrix, jnp.eye(len(usable), dtype=matrix.dtype)
     )
-    factor = jnp.linalg.cholesky(matrix)
-    return solve_triangular(factor, jnp.ones_like(factor[0]), lower=True) ** 2
+    factor = _linalg.cholesky(matrix)
+    return _linalg.solve_triangular(factor, jnp.ones_like(factor[0]), lower=True) ** 2
 
 
 _EQUATIONS = {"marchenko": _marchenko, "gelfand_levitan": _gelfand_levitan, "krein": _krein}

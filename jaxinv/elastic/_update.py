@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxinv.core import _linalg
 from jaxinv.elastic import _interface
 from jaxinv.elastic._medium import Material
 
@@ -92,7 +93,7 @@ def _least_squares(columns: Float[Array, "3 rows"], right: Array) -> tuple[Unkno
     normal = jnp.sum(columns[:, None] * columns[None], axis=-1)
     size = jnp.trace(normal)
     ridge = 4 * jnp.finfo(size.dtype).eps * size
-    inverse = jnp.linalg.inv(normal + ridge * jnp.eye(3, dtype=size.dtype))
+    inverse = _linalg.inverse(normal + ridge * jnp.eye(3, dtype=size.dtype))
     step = jnp.sum(inverse * jnp.sum(columns * right.reshape(1, -1), axis=-1)[None], axis=-1)
     return step, jnp.sqrt(jax.lax.stop_gradient(size * jnp.abs(jnp.trace(inverse))))
 

@@ -4,9 +4,10 @@ Both have a Jacobian that reverse mode delivers far more cheaply than `marquardt
 it, and a penalty that keeps the normal equations well enough conditioned.
 """
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from jaxinv.core import _linalg
 
 Vector = Float[Array, "n"]
 
@@ -24,8 +25,8 @@ def bounded_step(
     free = ~jnp.where(gradient > 0, inside <= lower, inside >= upper)
     normal = jnp.where(jnp.outer(free, free), normal, 0)
     damping += jnp.finfo(point.dtype).eps * jnp.trace(normal)
-    factor = jnp.linalg.cholesky(normal + damping * jnp.eye(len(point), dtype=point.dtype))
-    step = -jax.scipy.linalg.cho_solve((factor, True), jnp.where(free, gradient, 0))
+    factor = _linalg.cholesky(normal + damping * jnp.eye(len(point), dtype=point.dtype))
+    step = -_linalg.cholesky_solve(factor, jnp.where(free, gradient, 0))
     fall = -step @ (2 * gradient + normal @ step)
     return jnp.clip(point + step, lower, upper) - point, fall
 

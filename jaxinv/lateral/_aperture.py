@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxinv.core import _linalg
 from jaxinv.lateral import _basis
 from jaxinv.lateral._basis import along
 
@@ -123,7 +124,7 @@ def _bridge(
         decay = jnp.where(excess > 0, jnp.sqrt(jnp.where(excess > 0, excess, 1)), 0)
         prior = jnp.exp(-samples / 2 * decay) / (1 + (2.5 * phase) ** 4) + nugget
         weighted = hartley[count:] / prior[None]
-        return -jnp.linalg.solve(
+        return -_linalg.solve(
             along(weighted, jnp.asarray(hartley[:, count:]), 0), along(weighted, spectrum, 0)
         )
 

@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxinv.core import _linalg
+
 
 def with_prior(
     residual: Float[Array, "..."], deviations: Float[Array, "..."]
@@ -24,6 +26,6 @@ def covariance_root(jacobian: Float[Array, "rows n"]) -> tuple[Float[Array, "n n
     """
     eps = jnp.finfo(jacobian.dtype).eps
     norms = jnp.maximum(jnp.linalg.norm(jacobian, axis=0), eps)
-    _, singular, directions = jnp.linalg.svd(jacobian / norms[None], full_matrices=False)
+    _, singular, directions = _linalg.svd(jacobian / norms[None])
     singular = jnp.maximum(singular, eps)
     return directions.T / singular[None] / norms[:, None], singular[0] / singular[-1]

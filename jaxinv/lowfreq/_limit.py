@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _linalg
 
 
 def checked_field(
@@ -37,5 +37,5 @@ def zero_frequency(
     """The constant term of the polynomial in frequency² that best fits each column."""
     square = (frequency / frequency.max()) ** 2
     # The values are differences divided by frequency², so their errors grow as its inverse.
-    q, r = jnp.linalg.qr(jnp.vander(square, degree + 1, increasing=True) * square[:, None])
-    return jnp.matmul(jnp.linalg.solve(r, q.T)[0] * square, values, precision="highest")
+    q, r = _linalg.qr(jnp.vander(square, degree + 1, increasing=True) * square[:, None])
+    return jnp.matmul(_linalg.solve(r, q.T)[0] * square, values, precision="highest")

@@ -14,6 +14,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxinv.acoustic.normal import _objective, _prior
 from jaxinv.acoustic.normal._problem import Options, Problem, Ring
+from jaxinv.core import _linalg
 
 Solve = Callable[[Ring], Ring]
 
@@ -33,15 +34,15 @@ def spectral_inverse(problem: Problem, options: Options) -> Solve:
     lags = np.abs(np.subtract.outer(*2 * [np.arange(size - samples)]))
     toeplitz = jnp.fft.irfft(precision / total)
     floor = 100 * jnp.finfo(toeplitz.dtype).eps  # keeps it positive definite despite rounding
-    factor = jnp.linalg.cholesky(toeplitz.at[:, 0].add(floor)[:, lags], symmetrize_input=False)
+    factor = jax.vmap(_linalg.cholesky)(toeplitz.at[:, 0].add(floor)[:, lags])
     forth, back = sensitivity / total, sensitivity.conj() / total
 
     def solve(force: Ring) -> Ring:
         if options.coupled:
             force = fft.dct(force, axis=0, norm="ortho")
         spectra = jnp.fft.rfft(force)
-        unheard = jnp.fft.irfft(forth * spectra)[:, samples:, None]
-        unheard = jax.scipy.linalg.cho_solve((factor, True), unheard)[..., 0]
+        unheard = jnp.fft.irfft(forth * spectra)[:, samples:]
+        unheard = jax.vmap(_linalg.cholesky_solve)(factor, unheard)
         correction = jnp.fft.rfft(jnp.pad(unheard, ((0, 0), (samples, 0))))
         step = jnp.fft.irfft(spectra / total + back * correction)
         return fft.idct(step, axis=0, norm="ortho") if options.coupled else step
@@ -58,7 +59,7 @@ def tridiagonal_inverse(
 
     def solve(force: Ring) -> Ring:
         bands = -links, anchor + links + below, -below
-        return jax.lax.linalg.tridiagonal_solve(*bands, force[..., None])[..., 0]
+        return jax.vmap(_linalg.solve_tridiagonal)(*bands, force)
 
     return solve
 

@@ -6,6 +6,8 @@ from jax.scipy import fft
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from jaxinv.core import _linalg
+
 # The power of a log of impedance falls about as this power of frequency.
 _SLOPE = 1.4
 # Centres, in widths outside an end, of the bumps that stand for the unknown medium there.
@@ -76,6 +78,6 @@ def unsmoothed(
     leaks = fft.dct(bumps, norm="ortho")
     leaks = jnp.concatenate([leaks, leaks.at[:, 1::2].multiply(-1)])  # and their mirror images
     normal = (leaks / variance) @ leaks.T + jnp.eye(len(leaks), dtype=dtype) / (3 * contrast) ** 2
-    unexplained -= jnp.linalg.solve(normal, leaks @ (unexplained / variance).T).T @ leaks
+    unexplained -= _linalg.solve(normal, leaks @ (unexplained / variance).T).T @ leaks
 
     return log_prior + fft.idct(gain * power / variance * unexplained, norm="ortho")

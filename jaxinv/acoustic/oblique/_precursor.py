@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxinv.acoustic.oblique._smoothing import blur
 from jaxinv.acoustic.oblique._strip import Stripped, resolution
+from jaxinv.core import _linalg
 
 # Beyond this change of ln Z, relative to the steepest wave, only a total reflection is credible.
 _RUNAWAY = 1.0
@@ -74,8 +75,8 @@ def _baseline(values: Array, lag: Array, inside: Array) -> Float[Array, "time"]:
 
     def refit(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         weighted = basis * (share * state[0])[None]
-        factor = jax.scipy.linalg.cho_factor(weighted @ basis.T + ridge)
-        curve = jax.scipy.linalg.cho_solve(factor, weighted @ values) @ basis
+        factor = _linalg.cholesky(weighted @ basis.T + ridge)
+        curve = _linalg.cholesky_solve(factor, weighted @ values) @ basis
         miss = (values - curve) ** 2 + 1e-14
         # The geometric mean follows the gaps however tall the pulses are.
         return 1 / (1 + 4 * miss * jnp.exp(-share @ jnp.log(miss))), curve

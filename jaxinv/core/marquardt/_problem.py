@@ -9,6 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from jaxinv.core import _linalg
 from jaxinv.core._flat import Bounds, Vector
 
 
@@ -57,7 +58,7 @@ def evaluate(problem: Problem, x: Vector, method: str) -> Point:
     factor = slack = normals = None
     if method == "dense":
         values, jacobian = _with_jacobian(problem.residual, x)
-        factor = jnp.linalg.qr(jnp.concatenate([jacobian, values[None]]).T, mode="r")
+        factor = _linalg.triangle(jnp.concatenate([jacobian, values[None]]).T)
         gradient = jnp.sum(factor[:, :-1] * factor[:, -1:], axis=0)
         columns = jnp.linalg.norm(factor[:, :-1], axis=0)
     elif method == "model":

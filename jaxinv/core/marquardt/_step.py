@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxinv.core import _cg
+from jaxinv.core import _cg, _linalg
 from jaxinv.core._flat import Vector
 from jaxinv.core._implicit import rank_tolerance
 from jaxinv.core.marquardt._problem import Options, Point, Problem, nonzero
@@ -137,7 +137,7 @@ def _dense(
         if walls is not None:
             scaled, target = jnp.where(counted[:, None], scaled, 0), jnp.where(counted, target, 0)
             columns = jnp.maximum(columns, jnp.linalg.norm(scaled, axis=0))
-        left, singular, right = jnp.linalg.svd(scaled, full_matrices=False)
+        left, singular, right = _linalg.svd(scaled)
         # A direction is dropped if rounding in the columns that it combines could explain it.
         rounding = jnp.linalg.norm(right * columns[None], axis=1)
         eps = jnp.finfo(singular.dtype).eps

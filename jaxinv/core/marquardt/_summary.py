@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxinv.core import _flat, _implicit
+from jaxinv.core import _flat, _implicit, _linalg
 from jaxinv.core._failure import first_failure
 from jaxinv.core.marquardt import _penalty
 from jaxinv.core.marquardt._loop import State
@@ -112,7 +112,7 @@ def _spread(jacobian: Float[Array, "m n"]) -> _Spread:
     rows, unknowns = jacobian.shape
     norms = nonzero(jnp.linalg.norm(jacobian, axis=0))
     padded = jnp.pad(jacobian / norms[None], ((0, max(unknowns - rows, 0)), (0, 0)))
-    _, singular, directions = jnp.linalg.svd(padded, full_matrices=False)
+    _, singular, directions = _linalg.svd(padded)
     kept = singular > _implicit.rank_tolerance(norms)
     root = jnp.where(kept[:, None], directions / singular[:, None], 0) / norms[None]
     unseen = jnp.sum(jnp.where(kept[:, None], 0, directions**2), axis=0)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
+from jaxinv.core import _linalg
 from jaxinv.core.tikhonov._family import Family, Solution, squared_norm
 
 Matrix = Inexact[Array, "rows n"]
@@ -31,7 +32,7 @@ def factor(matrix: Matrix, roughness: Matrix | None) -> Factors:
     rows, unknowns = matrix.shape
     rounding = 4 * max(matrix.shape) ** 0.5 * float(jnp.finfo(matrix.dtype).eps)
     if roughness is None:
-        left, gain, right = jnp.linalg.svd(matrix, full_matrices=False)
+        left, gain, right = _linalg.svd(matrix)
         gain = jnp.where(gain > rounding * gain[0], gain, 0)
         ones = jnp.ones_like(gain)
         return Factors(left, right.conj().T, gain, ones, None, ones[0], jnp.bool_(True))
@@ -39,11 +40,11 @@ def factor(matrix: Matrix, roughness: Matrix | None) -> Factors:
     balance = jnp.max(jnp.abs(matrix)) / jnp.max(jnp.abs(roughness))
     balance = jnp.where(jnp.isfinite(balance) & (balance > 0), balance, 1)
     stack = jnp.concatenate([matrix, balance * roughness])
-    frame, singular, right = jnp.linalg.svd(stack, full_matrices=False)
+    frame, singular, right = _linalg.svd(stack)
     kept = singular > rounding * singular[0]
     frame = frame * kept[None]
     whitening = jnp.where(kept[None], right.conj().T / singular[None], 0)
-    left, gain, turn = jnp.linalg.svd(frame[:rows], full_matrices=False)
+    left, gain, turn = _linalg.svd(frame[:rows])
     turn = turn.conj().T
     # c² + s² = 1 here, but a small s must be measured, not found by subtraction.
     cost = jnp.where(gain < 0.7, 1 - gain**2, squared_norm(frame[rows:] @ turn, axis=0))

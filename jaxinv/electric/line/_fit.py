@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
-from jaxinv.core import _checks, _implicit
+from jaxinv.core import _checks, _implicit, _linalg
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core.marquardt._model import Minimum, minimise
 from jaxinv.core.result import Result, Status
@@ -215,7 +215,7 @@ def _summarise(
         free = objective.lower < objective.upper
         normal = objective.normal_equations(end.x)[1] * jnp.outer(free, free) + jnp.diag(~free)
         row_noise = noise * jnp.repeat(objective.weight, 2 * objective.data.shape[1])
-        response = jnp.linalg.solve(normal, objective.slopes(end.x).T * row_noise[None])
+        response = _linalg.solve(normal, objective.slopes(end.x).T * row_noise[None])
         spread = jnp.linalg.norm(response, axis=1) * free
         std = jax.tree.map(jnp.zeros_like, medium).replace(
             delay=medium.delay * spread[0],

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _linalg
 
 _NEIGHBOURS = 12  # measured points behind each interpolated one
 _ANCHORS = 32  # measured points behind the extrapolation to DC
@@ -73,7 +73,7 @@ def _interpolate(
     decay = jnp.asarray(0.05, grid.dtype)  # in periods of the widest step, so aliases are remote
     nugget = 100 * jnp.finfo(grid.dtype).eps * jnp.eye(count, dtype=grid.dtype)
     target = _covariance(offset, jnp.zeros_like(offset[:, :1]), decay)
-    weights = jnp.linalg.solve(_covariance(offset, offset, decay) + nugget[None], target)
+    weights = jax.vmap(_linalg.solve)(_covariance(offset, offset, decay) + nugget[None], target)
     between = jnp.einsum("gn,tgn->tg", weights[..., 0].conj(), spectra[:, stencil])
     return jnp.where(jnp.abs(position[above] - grid)[None] <= _ON_NODE, spectra[:, above], between)
 
@@ -95,7 +95,7 @@ def _extrapolate(
     decay, nugget, power = _likeliest_prior(*jax.lax.stop_gradient((values[0], anchors)))
     system = _covariance(anchors, anchors, decay) + nugget * jnp.eye(2 * count, dtype=grid.dtype)
     cross = _covariance(grid, anchors, decay)
-    solved = jnp.linalg.solve(system, jnp.concatenate([values, cross[:1].conj()]).T)
+    solved = _linalg.solve(system, jnp.concatenate([values, cross[:1].conj()]).T)
     variance = power * jnp.abs(1 - (cross[0] @ solved[:, -1]).real)
     return (cross @ solved[:, :-1]).T, jnp.sqrt(jax.lax.stop_gradient(variance))
 
@@ -107,7 +107,7 @@ def _likeliest_prior(
     dtype = anchors.dtype
     decays = jnp.asarray(np.geomspace(0.01, 10, 12), dtype) / anchors.max()
     nuggets = jnp.asarray(np.geomspace(1e3 * jnp.finfo(dtype).eps, 1, 24), dtype)
-    levels, modes = jnp.linalg.eigh(
+    levels, modes = jax.vmap(_linalg.eigh)(
         jax.vmap(_covariance, (None, None, 0))(anchors, anchors, decays)
     )
     energy = jnp.abs(jnp.einsum("dam,a->dm", modes.conj(), values)) ** 2

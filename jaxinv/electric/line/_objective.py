@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from jaxinv.core import _linalg
 from jaxinv.electric._step import bounded_step
 from jaxinv.electric.line._forward import cascade, section_at, terminate
 from jaxinv.electric.line._medium import Medium
@@ -106,7 +107,7 @@ def condense(
     middle = groups.mean(axis=1)
     offset = (groups - middle[:, None]) / jnp.ptp(groups, axis=1, keepdims=True)
     powers = jnp.stack([jnp.ones_like(offset), offset, offset**2], axis=1)
-    weights = jnp.linalg.solve(powers @ powers.mT, powers)[:, 0]
+    weights = jax.vmap(_linalg.solve)(powers @ powers.mT, powers)[:, 0]
     return jnp.einsum(
         "gb,gbe->ge", weights, data[: count * block].reshape(count, block, -1)
     ), middle

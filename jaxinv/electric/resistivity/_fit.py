@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxinv.core import _checks, _implicit
+from jaxinv.core import _checks, _implicit, _linalg
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core.marquardt._model import Minimum
 from jaxinv.core.result import Result, Status
@@ -170,9 +170,7 @@ def _summarise(objective: Objective, logs: Logs, end: Minimum, physical: Array) 
 
     held = objective.lower == objective.upper
     jacobian = jnp.where(held[None], 0, objective.jacobian(logs))
-    _, singular, directions = jnp.linalg.svd(
-        jnp.vstack([jacobian, jnp.diag(held)]), full_matrices=False
-    )
+    _, singular, directions = _linalg.svd(jnp.vstack([jacobian, jnp.diag(held)]))
     spread = jnp.linalg.norm(directions / singular[:, None], axis=0)
     excess = jnp.sqrt(jnp.mean((sounding.whitening @ errors) ** 2))
     spread = jnp.where(held, 0, spread) * jnp.maximum(excess, 1)

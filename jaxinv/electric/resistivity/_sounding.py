@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _linalg
 from jaxinv.core._failure import first_failure
 from jaxinv.core.result import Status
 from jaxinv.electric.resistivity._forward import (
@@ -89,8 +89,8 @@ def screened(readings: Readings) -> tuple[Readings, Array]:
 def prepare(readings: Readings) -> Sounding:
     readings, status = screened(readings)
     covariance = jnp.diag(readings.noise**2) + _shift_covariance(readings)
-    factor = jnp.linalg.cholesky(covariance)
-    whitening = jax.scipy.linalg.solve_triangular(
+    factor = _linalg.cholesky(covariance)
+    whitening = _linalg.solve_triangular(
         factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True
     )
     return Sounding(readings, status, *_condense(readings.ab2, readings.mn2), whitening)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks, marquardt
+from jaxinv.core import _checks, _linalg, marquardt
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core.result import Result, Status
 from jaxinv.lateral import _arguments, _basis, density, oblique, speed
@@ -243,7 +243,7 @@ def _parametrise(
     curvature = passed * seen / (4 * per_sample[-1] * noise**2)
     secant = 1 / (1 - (jnp.atleast_1d(slowness) * grid.top_speed) ** 2)
     mixing = jnp.stack([secant if name == "speed" else jnp.ones_like(secant) for name in fields])
-    strengths, rotation = jnp.linalg.eigh(jax.lax.stop_gradient(mixing @ mixing.T))
+    strengths, rotation = _linalg.eigh(jax.lax.stop_gradient(mixing @ mixing.T))
     hessian = jnp.tensordot(jnp.abs(strengths), curvature, 0) + 1 / variance[None]
     scale = jax.lax.stop_gradient(jax.lax.rsqrt(hessian))
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxinv.core import _checks, tikhonov
+from jaxinv.core import _checks, _linalg, tikhonov
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core.result import Result, Status
 from jaxinv.lowfreq.inclusion import _kernel
@@ -129,7 +129,7 @@ def _cells_above_cut(
     centres, volumes = cell_rule(box, cells)
     matrix = _kernel.matrix(survey, centres) * volumes[None]
     # One QR factorisation leaves no more rows than cells for all the solves that follow.
-    reduced = jnp.linalg.qr(jnp.column_stack([matrix, data]), mode="r")
+    reduced = _linalg.triangle(jnp.column_stack([matrix, data]))
 
     def drop(state: tuple[Array, Array]) -> tuple[Array, Array]:
         kept = state[0]

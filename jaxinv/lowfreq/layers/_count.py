@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _linalg
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core.result import Result, Status
 from jaxinv.lowfreq.layers._medium import checked_data
@@ -51,7 +51,7 @@ def rank_test(data: Inexact[Array, "run"], noise: Float[Array, "run"]) -> Result
     data = jnp.where(finite, data, 0)
     columns = (len(data) + 1) // 2
     matrix = data[np.add.outer(np.arange(len(data) - columns + 1), np.arange(columns))]
-    singular = jnp.linalg.svd(matrix, compute_uv=False)
+    singular = _linalg.svd(matrix)[1]
     # The norm of a Hankel matrix of n random numbers is about √(n log n) / 1.5.
     spread = 1.5 * float(np.sqrt(len(data) * np.log(len(data)))) * jnp.sqrt(jnp.mean(noise**2))
     threshold = jnp.maximum(spread, 4 * jnp.finfo(singular.dtype).eps * singular[0])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxinv.core import marquardt
+from jaxinv.core import _linalg, marquardt
 from jaxinv.lowfreq._estimate import with_prior
 from jaxinv.lowfreq.layers._medium import basis
 
@@ -134,9 +134,9 @@ def _project(
         def hold_worst(state: tuple[Array, ...]) -> tuple[Array, ...]:
             free = state[0]
             ridge = jnp.diag(jnp.where(free, eps, 1))
-            q, r = jnp.linalg.qr(jnp.concatenate([columns.T * free[None], ridge]))
+            q, r = _linalg.qr(jnp.concatenate([columns.T * free[None], ridge]))
             span = q[:-room]
-            index = jax.scipy.linalg.solve_triangular(r, jnp.sum(span * wanted[:, None], axis=0))
+            index = _linalg.solve_triangular(r, jnp.sum(span * wanted[:, None], axis=0))
             index = jnp.where(free, index, 0)
             again = index.min() < least
             return free & ~(again & (jnp.arange(room) == index.argmin())), index, span, again
