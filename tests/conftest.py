@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,8 +12,11 @@ from jaxinv.cli._app import app
 # Most tests spend their time compiling, and XLA's older code generator is twice as quick at it.
 # An unknown flag aborts XLA, so only a release that is known to have this one gets it.
 if jax.__version__.startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 50, 100)  # tracing makes millions of short-lived objects
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

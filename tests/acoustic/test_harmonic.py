@@ -53,7 +53,7 @@ def test_forward_matches_propagator_matrices_for_travelling_and_evanescent_waves
     options = {"wavenumber": wavenumber, "free_surface": free_surface}
     found = harmonic.forward(Medium(*TRAPPING), FREQUENCY, **options)
     expected = helmholtz.layered(*TRAPPING, FREQUENCY, **options)
-    np.testing.assert_allclose(found, expected, rtol=1e-9)
+    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-15)  # the oracle cancels
 
 
 def test_a_step_in_density_is_one_image_source():
@@ -113,12 +113,12 @@ def test_a_gap_in_a_response_keeps_what_lies_above():
 
 def test_the_thesis_half_space():
     density = np.r_[np.linspace(1.4, 2, 7), np.linspace(1.9, 1.4, 6)]
-    data = helmholtz.layered([100] * 12, [2000] * 13, density, FREQUENCY, WAVENUMBER)
-    with pytest.warns(InversionWarning, match="RECORD_TOO_SHORT"):  # twice as deep as the medium
-        result = invert(data, dz=50.0)
-    assert result.valid[:26].all()
-    np.testing.assert_allclose(result.value.density[:26], np.repeat(density, 2), rtol=1e-3)
-    np.testing.assert_allclose(result.value.speed[:26], 2000, rtol=1e-5)
+    wavenumber = helmholtz.even_in_vertical(FREQUENCY, 2000, 128)
+    data = helmholtz.layered([100] * 12, [2000] * 13, density, FREQUENCY, wavenumber)
+    result = invert(data, dz=50.0, wavenumber=wavenumber, layers=26)
+    assert result.valid.all()
+    np.testing.assert_allclose(result.value.density, np.repeat(density, 2), rtol=1e-5)
+    np.testing.assert_allclose(result.value.speed, 2000, rtol=1e-7)
 
 
 def test_speed_and_density_that_both_vary(data):
@@ -159,8 +159,8 @@ def test_evanescent_waves_alone_reach_a_shallow_depth():
 
 def test_std_matches_the_scatter_that_noise_causes(data):
     results = [invert(with_noise(data, 1e-4, seed)) for seed in range(8)]
-    scatter = np.sqrt(np.mean([errors(result)[1, 10:] ** 2 for result in results]))
-    stated = np.sqrt(np.mean((results[0].std.density / results[0].value.density)[10:] ** 2))
+    scatter = np.sqrt(np.var([result.value.density for result in results], 0, ddof=1)[10:].mean())
+    stated = np.sqrt(np.mean(results[0].std.density[10:] ** 2))
     assert 0.5 < scatter / stated < 2
 
 
@@ -248,7 +248,7 @@ def test_fit_to_pressure_against_range():
         ({"offsets": OFFSETS}, "either wavenumber or offsets"),
         ({"wavenumber": WAVENUMBER[:, 1:]}, "data must have shape"),
         ({"wavenumber": -WAVENUMBER}, "wavenumber"),
-        ({"wavenumber": None, "offsets": OFFSETS, "top_gradient": 1e-3}, "top_gradient"),
+        ({"wavenumber": None, "offsets": OFFSETS[:64], "top_gradient": 1e-3}, "top_gradient"),
         ({"top_speed": 0}, "top_speed"),
         ({"method": "schur"}, "method"),
     ],

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 CASES = {}
+SLOW = set()
 
 
 @dataclass
@@ -17,12 +18,14 @@ class Case:
     agreement: float = 1e-7  # between batched and single calls, relative
 
 
-def case(name):
+def case(name, *, slow=False):
     """Register a function that builds the `Case` of `name`, such as "core.lattice.strip"."""
 
     def register(build):
         assert name not in CASES, name
         CASES[name] = build
+        if slow:
+            SLOW.add(name)
         return build
 
     return register

@@ -16,8 +16,13 @@ for module in pkgutil.iter_modules(contract.__path__):
     if module.name.startswith("cases_"):
         importlib.import_module(f"tests.contract.{module.name}")
 
+ROWS = [
+    pytest.param(name, marks=[pytest.mark.slow] if name in contract.SLOW else [])
+    for name in sorted(contract.CASES)
+]
 
-@pytest.mark.parametrize("name", sorted(contract.CASES))
+
+@pytest.mark.parametrize("name", ROWS)
 def test_jit_vmap_and_grad(name):
     case = contract.CASES[name]()
     point, unravel = ravel_pytree(case.point)

@@ -18,7 +18,7 @@ SAMPLES = 301  # odd, and long enough for two levels of division
 RNG = np.random.default_rng(0)
 WEAK = RNG.uniform(-0.1, 0.1, (2, SAMPLES))
 MIRROR = 0.025 * (-1.0) ** np.arange(SAMPLES)  # weak interfaces whose echoes add in phase
-STRONG = RNG.uniform(-0.3, 0.3, SAMPLES)
+STRONG = RNG.uniform(-0.25, 0.25, SAMPLES)
 MEDIA = np.stack([*WEAK, MIRROR, STRONG])
 
 

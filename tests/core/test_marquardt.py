@@ -293,3 +293,12 @@ def test_the_loop_takes_a_fit_s_own_model():
 def test_bad_arguments_are_named(changes, message):
     with pytest.raises(ValueError, match=message):
         marquardt.solve(**{"residual": decays, "start": [1.0, 1.0], "args": (TIME, WAVY)} | changes)
+
+
+def test_an_unknown_whose_optimum_is_zero_converges_on_exact_data():
+    phases = np.linspace(100, 300, 8)
+    data = np.sin(phases) + 1e-15  # off by a few roundings, as an independent model would be
+
+    result = marquardt.solve(lambda x, _: jnp.sin(phases * jnp.exp(x)) - data, 0.0, scale=0.1)
+    assert result.ok
+    assert result.stats["steps"] < 5

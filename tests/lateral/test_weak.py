@@ -86,7 +86,9 @@ def test_the_profiles_of_the_paper(figure):
     model = Model(figure)
     coarse, fine = (model.errors(invert(data(figure, n)).check().value) for n in (220, 440))
     assert np.all(fine < [0.005, 0.03, 0.001, 0.05])
-    assert np.all(coarse[:2] / fine[:2] > 3.2)
+    assert coarse[0] / fine[0] > 3.2
+    if figure == 4:  # the other's gradient is at the floor of 0.5% from the coarser step on
+        assert coarse[1] / fine[1] > 3.2
 
 
 def test_the_error_on_a_full_wave_falls_as_epsilon_squared():

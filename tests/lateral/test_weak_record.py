@@ -5,8 +5,6 @@ import pytest
 
 from jaxinv.core.result import InversionWarning
 from jaxinv.lateral import weak
-from tests import contract
-from tests.contract import test_transformations as transformations
 from tests.oracles.weak import DENSITY, Model, blurred, full_wave, responses
 
 pytestmark = pytest.mark.slow
@@ -77,15 +75,3 @@ def test_noise_sets_the_smoothing_and_the_flags():
     assert flagged.ok
     assert flagged.valid.slowness[0, :10].all()
     assert not flagged.valid.slowness[1, -1]
-
-
-def test_the_continuation_under_jit_vmap_and_grad(monkeypatch):
-    def invert(traces):
-        options = {"passes": 3, "tolerance": 10.0, "wavenumbers": 32}
-        return weak.invert_record(
-            traces, OFFSETS, WAVENUMBER, top_slowness=1.0, **SURVEY, **options
-        )
-
-    row = contract.Case(invert, record()[:, :48], step=1e-5, tolerance=1e-3, agreement=1e-6)
-    monkeypatch.setitem(contract.CASES, "lateral.weak.invert_record", lambda: row)
-    transformations.test_jit_vmap_and_grad("lateral.weak.invert_record")

@@ -26,18 +26,18 @@ def check_turning(
     *,
     dt: ArrayLike,
     wavelet: Float[ArrayLike, "taps"] | None = None,
-    grazing: ArrayLike = 0.3,
+    grazing: ArrayLike = 0.4,
 ) -> Result[Float[Array, "time"]]:
     """Carry a wave down through `medium`, round its turning point and back up, and compare.
 
     The wave goes down to the first layer in which ε = cos(angle) is below `grazing`. The rest of
     its turn advances its phase by π/2 and delays it by
 
-        Δτ = (4/3) q³ / E,    q = ε/c,    E = −dq²/dz,
+        Δτ = 2 (artanh ε − ε) / g,    g = dc/dz,
 
-    as in section 4.4.2 of Yagle (1985). At a jump straight past the critical speed it is totally
-    reflected instead. The echo has crossed every layer twice more, so its time and phase test the
-    medium with data that `invert` did not use.
+    whose leading term in ε is that of section 4.4.2 of Yagle (1985). At a jump straight past the
+    critical speed it is totally reflected instead. The echo has crossed every layer twice more, so
+    its time and phase test the medium with data that `invert` did not use.
 
     Args:
         trace: Measured at a slowness that turns, under a half-space.
@@ -89,13 +89,15 @@ def _check_turning(
     centres = tops + jnp.append(medium.thickness, medium.thickness[-1]) / 2
 
     # The gradient is taken over the stretch in which cos²(angle) falls to a half.
-    squared = squared_cosine / medium.speed**2
     higher = jnp.max(jnp.where((layer < turn) & (squared_cosine > 2 * grazing**2), layer, 0))
-    gradient = (squared[higher] - squared[turn]) / (centres[turn] - centres[higher])
+    gradient = (medium.speed[turn] - medium.speed[higher]) / (centres[turn] - centres[higher])
     curves = shallow.any() & ~jump & (gradient > 0)
     gradient = jnp.where(curves, gradient, 1)
-    at_top = jnp.where(curves, squared[turn] + gradient * (centres[turn] - tops[turn]), 0)
-    turn_delay = 4 / 3 * at_top**1.5 / gradient
+    speed = medium.speed[turn] - gradient * (centres[turn] - tops[turn])  # at the layer's top
+    sine = jnp.where(curves, jnp.abs(slowness) * speed, 0.5)
+    cosine = jnp.sqrt(1 - sine**2)
+    turn_delay = jnp.where(curves, 2 * (jnp.arctanh(cosine) - cosine) / gradient, 0)
+    descent = jnp.where(curves, speed * (1 / sine - 1) / gradient, 0)
 
     admittance, delay = (
         stack[:, 0, 0] for stack in admittances_and_delays(medium, slowness[None, None], dt, dt)
@@ -116,7 +118,7 @@ def _check_turning(
     predicted, above = synthesize(spectrum, dt=dt, samples=len(trace), wavelet=wavelet)
     echoes = jnp.stack([jnp.where(finite, trace, 0), predicted]) - above[None]
     stats = _compare(*jax.lax.stop_gradient((echoes, dt)), smoothing=wavelet is None)
-    stats |= {"depth": tops[turn] + at_top / gradient, "time": delay.sum().real}
+    stats |= {"depth": tops[turn] + descent, "time": delay.sum().real}
     status = first_failure(
         (~physical, Status.NOT_PHYSICAL),
         (~finite, Status.NON_FINITE),

@@ -118,7 +118,12 @@ def _advance(inputs: Inputs, state: State) -> State:
     close = (state.steps + 1 >= options.max_steps) & (
         step.predicted <= options.tolerance * merit.cost
     )
-    converged = (settled | close) & _is_stationary(merit, free, stiffness, options)
+    stationary = _is_stationary(merit, free, stiffness, options)
+    if options.method != "model":
+        # An unknown near zero can take steps that are large to it, yet lost in the residual.
+        unfelt = (trial.cost == state.point.cost) & (trial.gradient == state.point.gradient).all()
+        settled |= unfelt & stationary & ~state.afresh
+    converged = (settled | close) & stationary
     if options.gradient_tolerance is not None:
         converged = jnp.linalg.norm(merit.gradient * free) <= options.gradient_tolerance
         settled = converged | (step.trial == point.x).all()
