@@ -102,11 +102,15 @@ def divide_roughly(
 
 
 def divide(
-    numerator: Float[Array, "*batch n"], denominator: Float[Array, "*batch n"]
+    numerator: Float[Array, "*batch n"],
+    denominator: Float[Array, "*batch n"],
+    guess: Float[Array, "*batch n"] | None = None,
 ) -> Float[Array, "*batch n"]:
-    """`divide_roughly`, with one step of refinement to restore the lost digits."""
+    """`guess`, or else `divide_roughly`, with one step of refinement to restore the lost digits."""
+    if guess is None:
+        guess = divide_roughly(*jax.lax.stop_gradient((numerator, denominator)))
     # The result is the quotient whatever the guess, so the guess needs no derivative.
-    guess = divide_roughly(*jax.lax.stop_gradient((numerator, denominator)))
+    guess = jax.lax.stop_gradient(guess)
     return guess + divide_roughly(numerator - multiply(guess, denominator), denominator)
 
 

@@ -1,8 +1,10 @@
 """The response and its inverse in O(n log² n), each with a measure of what rounding may cost."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -29,10 +31,40 @@ _LEAF = 64
 def respond(r: Rows, free_surface: bool, transmitted: bool = False) -> tuple[Rows, PerRow]:
     """The reflected or transmitted wave, and ‖a‖ / √τ, by which the division amplifies rounding."""
     a, b = transfer(r)
-    transmission = jnp.sqrt(jnp.prod(1 - r**2, axis=-1, keepdims=True))
-    numerator = _series.resize(transmission, r.shape[-1]) if transmitted else b
-    growth = jnp.linalg.norm(a, axis=-1) / transmission[:, 0]
-    return _series.divide(numerator, a + b if free_surface else a), lax.stop_gradient(growth)
+    growth = jnp.linalg.norm(a, axis=-1) / _transmission(r)[:, 0]
+    wave = _series.divide(*_fraction(r, a, b, free_surface, transmitted))
+    return wave, lax.stop_gradient(growth)
+
+
+def vary(
+    r: Rows, wave: Rows, vector: Rows, free_surface: bool, transmitted: bool, transposed: bool
+) -> Rows:
+    """The Jacobian of `respond`, or its transpose, times `vector`. Knowing `wave` saves FFTs."""
+
+    def again(r: Rows) -> Rows:
+        a, b = transfer(r, reversible=transposed)
+        return _series.divide(*_fraction(r, a, b, free_surface, transmitted), guess=wave)
+
+    return apply_jacobian(again, r, vector, transposed)
+
+
+def apply_jacobian(
+    function: Callable[[Rows], Rows], point: Rows, vector: Rows, transposed: bool
+) -> Rows:
+    if transposed:
+        return jax.vjp(function, point)[1](vector)[0]
+    return jax.jvp(function, (point,), (vector,))[1]
+
+
+def _transmission(r: Rows) -> Float[Array, "rows 1"]:
+    return jnp.sqrt(jnp.prod(1 - r**2, axis=-1, keepdims=True))
+
+
+def _fraction(
+    r: Rows, a: Rows, b: Rows, free_surface: bool, transmitted: bool
+) -> tuple[Rows, Rows]:
+    numerator = _series.resize(_transmission(r), r.shape[-1]) if transmitted else b
+    return numerator, a + b if free_surface else a
 
 
 def strip(response: Rows, free_surface: bool) -> tuple[Rows, PerRow]:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxinv.core._rows import by_rows, linear_by_rows
 from jaxinv.core.lattice import _errors, _fast, _plain
-from jaxinv.core.lattice._fast import PerRow
+from jaxinv.core.lattice._fast import PerRow, apply_jacobian
 from jaxinv.core.lattice._transfer import Rows
 
 # A row is redone when the fast path could be off by more than about a thousand roundings in a
@@ -43,17 +43,21 @@ def _respond_jvp(free_surface: bool, transmitted: bool, primals: Any, tangents: 
     (r,), (change,) = primals, tangents
     wave, redone = respond(r, free_surface, transmitted)
 
-    def derivative(transposed: bool, r: Rows, redone: PerRow, vector: Rows) -> tuple[Rows]:
-        apply = functools.partial(_apply_jacobian, vector=vector, transposed=transposed)
-        plain = functools.partial(apply, lambda r: _simulate(r, free_surface, transmitted), r)
+    def simulate(r: Rows) -> Rows:
+        return _simulate(r, free_surface, transmitted)
+
+    def derivative(
+        transposed: bool, r: Rows, wave: Rows, redone: PerRow, vector: Rows
+    ) -> tuple[Rows]:
+        plain = functools.partial(apply_jacobian, simulate, r, vector, transposed)
         if _is_small(r):
             return (plain(),)
         tame = jnp.where(redone[:, None] > 0, 0, r)
-        fast = apply(lambda r: _fast.respond(r, free_surface, transmitted)[0], tame)
+        fast = _fast.vary(tame, wave, vector, free_surface, transmitted, transposed)
         return (_patch(fast, redone > 0, plain),)
 
     push, pull = (functools.partial(derivative, transposed) for transposed in (False, True))
-    change = linear_by_rows(push, pull, (r, redone), change, chunk=_tree_chunk(r))
+    change = linear_by_rows(push, pull, (r, wave, redone), change, chunk=_tree_chunk(r))
     return (wave, redone), (change, jnp.zeros_like(redone))
 
 
@@ -95,7 +99,7 @@ def _strip_jvp(free_surface: bool, primals: Any, tangents: Any) -> Any:
     def derivative(
         transposed: bool, response: Rows, r: Rows, redone: PerRow, vector: Rows
     ) -> tuple[Rows]:
-        plain = functools.partial(_apply_jacobian, recursion, response, vector, transposed)
+        plain = functools.partial(apply_jacobian, recursion, response, vector, transposed)
         if _is_small(r):
             return (plain(),)
         live = (r != _plain.BROKEN) & (redone[:, None] == 0)
@@ -107,7 +111,7 @@ def _strip_jvp(free_surface: bool, primals: Any, tangents: Any) -> Any:
         if transposed:
             fast = pull_back(vector)
         else:
-            fast = _apply_jacobian(pull_back, jnp.zeros_like(vector), vector, transposed=True)
+            fast = apply_jacobian(pull_back, jnp.zeros_like(vector), vector, transposed=True)
         return (_patch(fast, redone > 0, plain),)
 
     push, pull = (functools.partial(derivative, transposed) for transposed in (False, True))
@@ -117,14 +121,6 @@ def _strip_jvp(free_surface: bool, primals: Any, tangents: Any) -> Any:
 
 def _simulate(r: Rows, free_surface: bool, transmitted: bool) -> Rows:
     return _plain.simulate(r.T, free_surface, transmitted).T
-
-
-def _apply_jacobian(
-    function: Callable[[Rows], Rows], point: Rows, vector: Rows, transposed: bool
-) -> Rows:
-    if transposed:
-        return jax.vjp(function, point)[1](vector)[0]
-    return jax.jvp(function, (point,), (vector,))[1]
 
 
 def _patch(fast: Any, redo: Array, plain: Callable[[], Any]) -> Any:
@@ -142,5 +138,5 @@ def _is_small(rows: Rows) -> bool:
 
 
 def _tree_chunk(rows: Rows) -> int:
-    """Rows whose polynomial tree fits in a core's cache."""
-    return max(1, 2**13 // rows.shape[1])
+    """Rows whose polynomial tree fits in a core's cache, and which XLA keeps on one thread."""
+    return max(1, 2**12 // rows.shape[1])

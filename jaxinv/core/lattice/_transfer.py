@@ -38,23 +38,57 @@ def plan(samples: int, longest_leaf: int) -> tuple[int, tuple[int, ...]]:
 def cascade(upper: Spectra, lower: Spectra, delay: Any) -> Spectra:
     """The spectra of `upper` above `lower`. `delay` is z to the number of interfaces in `upper`."""
     delay = lax.expand_dims(delay, range(upper.ndim - 1))
-    return lower[:1] * upper + lower[1:] * delay * upper[::-1].conj()
+    a, b = lax.split(lower, (1, 1))
+    return a * upper + b * delay * upper[::-1].conj()
 
 
-def transfer(r: Rows) -> Polynomials:
-    """The polynomials of each row of coefficients."""
+def transfer(r: Rows, *, reversible: bool = False) -> Polynomials:
+    """The polynomials of each row of coefficients.
 
-    def leaves(r: Leaves) -> Array:
-        def add_interface(state: Any, inputs: Any) -> tuple[Any, None]:
-            (a, buffer), (offset, r) = state, inputs
-            reverse = lax.dynamic_slice_in_dim(buffer, offset, len(a))
-            a = a + r * reverse
-            return (a, _put(buffer, (1 - r**2) * reverse + r * a, offset)), None
+    If `reversible`, a reverse derivative stores no step and takes half as long, but there is no
+    forward one.
+    """
+    return _build(_reversible_leaves if reversible else _leaves, cascade, r)
 
-        (a, buffer), _ = lax.scan(add_interface, _empty_stack(r), (_offsets(r), r[:, None]))
-        return jnp.stack([a.T, buffer[len(a) - 1 :: -1].T])
 
-    return _build(leaves, cascade, r)
+def _leaves(r: Leaves) -> Array:
+    def add_interface(state: Any, inputs: Any) -> tuple[Any, None]:
+        (a, buffer), (offset, r) = state, inputs
+        reverse = lax.dynamic_slice_in_dim(buffer, offset, len(a))
+        a = a + r * reverse
+        return (a, _put(buffer, (1 - r**2) * reverse + r * a, offset)), None
+
+    (a, buffer), _ = lax.scan(add_interface, _empty_stack(r), (_offsets(r), r[:, None]))
+    return jnp.stack([a.T, buffer[len(a) - 1 :: -1].T])
+
+
+def _pull_back_leaves(kept: tuple[Leaves, Array], weights: Array) -> tuple[Leaves]:
+    """Take the interfaces off again, carrying the weights of a and b up with them."""
+    r, polynomials = kept
+
+    def as_state(pair: Array) -> tuple[Leaves, Array]:
+        return pair[0].T, jnp.pad(pair[1].T[::-1], [(0, len(r) - 1), (0, 0)])
+
+    def remove_interface(state: Any, inputs: Any) -> tuple[Any, Array]:
+        (a, buffer, a_weight, weight_buffer), (offset, r) = state, inputs
+        reverse = lax.dynamic_slice_in_dim(buffer, offset, len(a))
+        weight = lax.dynamic_slice_in_dim(weight_buffer, offset, len(a))
+        a = (a - r * reverse) * (1 / (1 - r**2))
+        buffer = _put(buffer, reverse - r * a, offset)
+        a_weight = a_weight + r * weight
+        weight_buffer = _put(weight_buffer, (1 - r**2) * weight + r * a_weight, offset)
+        reverse = lax.dynamic_slice_in_dim(buffer, offset, len(a))
+        weight = lax.dynamic_slice_in_dim(weight_buffer, offset, len(a))
+        terms = a_weight * (reverse - r * a) + weight * (a - r * reverse)
+        # Written out, the sum is one vector loop. XLA's own takes several times longer.
+        return (a, buffer, a_weight, weight_buffer), sum(terms) / (1 - r[0] ** 2)
+
+    end = (*as_state(polynomials), *as_state(weights))
+    return (lax.scan(remove_interface, end, (_offsets(r), r[:, None]), reverse=True)[1],)
+
+
+_reversible_leaves = jax.custom_vjp(_leaves)
+_reversible_leaves.defvjp(lambda r: (both := _leaves(r), (r, both)), _pull_back_leaves)
 
 
 def transfer_and_turn(r: Rows, turn: Rows) -> tuple[Polynomials, Polynomials]:
@@ -112,8 +146,8 @@ def _join_level(stacks: Any, join: Callable[..., Any], length: int, total: int) 
     while length < total:
         first = jax.tree.leaves(spectra)[0]
         half = first.shape[1] // 2
-        upper = jax.tree.map(lambda x, half=half: x[:, :half], spectra)
-        lower = jax.tree.map(lambda x, half=half: x[:, half:], spectra)
+        halves = [lax.split(x, (half, half), axis=1) for x in jax.tree.leaves(spectra)]
+        upper, lower = map(jax.tree.structure(spectra).unflatten, zip(*halves, strict=True))
         spectra = join(upper, lower, _series.delay(length, points, first.dtype))
         spectra = lax.optimization_barrier(spectra)
         length *= 2
