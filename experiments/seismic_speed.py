@@ -29,6 +29,7 @@ class Config:
     contrast: float
     contrast_with_multiples: float
     copies: list[int]
+    repeats: int
 
 
 def clocked(function: Callable[[], Any]) -> tuple[Any, float, float]:
@@ -36,6 +37,10 @@ def clocked(function: Callable[[], Any]) -> tuple[Any, float, float]:
     start, used = time.perf_counter(), time.process_time()
     output = jax.block_until_ready(function())
     return output, time.perf_counter() - start, time.process_time() - used
+
+
+def quickest(function: Callable[[], Any], repeats: int) -> tuple[Any, float, float]:
+    return min((clocked(function) for _ in range(repeats)), key=lambda run: run[1])
 
 
 def against_pylops(config: Config) -> None:
@@ -47,7 +52,7 @@ def against_pylops(config: Config) -> None:
         options = {"wavelet": wavelet, "noise": config.noise * traces.std(), "prior_width": 12}
         fit = jax.jit(functools.partial(normal.fit, multiples=multiples, **options))
         compiled, compiling, _ = clocked(fit.lower(traces, prior).compile)
-        result, *seconds = clocked(functools.partial(compiled, traces, prior))
+        result, *seconds = quickest(functools.partial(compiled, traces, prior), config.repeats)
         name = "fit, multiples" if multiples else "fit, primaries"
         rows.append([name, *seconds, compiling, int(result.ok.sum())])
 
@@ -60,7 +65,8 @@ def against_pylops(config: Config) -> None:
         ("PyLops, dense", {"explicit": True, "epsI": 1e-2}),
         ("PyLops, 20 steps of LSQR", {"damp": 0.1, "iter_lim": 20}),
     ):
-        rows.append([name, *clocked(functools.partial(peer, **settings))[1:], "", ""])
+        seconds = quickest(functools.partial(peer, **settings), config.repeats)[1:]
+        rows.append([name, *seconds, "", ""])
     header = ["method", "seconds", "processor seconds", "compiling", "traces that succeed"]
     print_table(f"{len(traces)} traces of {traces.shape[1]} samples", header, rows)
 

@@ -200,3 +200,10 @@ def test_three_thousand_samples_need_no_dense_jacobian():
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * 3000**2 / 5
     result = compiled(data, smoothed(truth)).check()
     assert error(result.value, truth) < pylops_error(data, smoothed(truth), WAVELET, truth)
+
+
+def test_a_known_top_fixes_the_level_when_the_prior_is_a_guess():
+    truth, low_pass = np.repeat([1.0, 2.0, 3.0, 2.5], 12), np.array([1, 4, 6, 4, 1]) / 16
+    data = seismic.trace(truth, wavelet=low_pass, multiples=False)
+    options = {"wavelet": low_pass, "noise": 1e-3, "prior_noise": 3.0, "top": 1.0}
+    assert error(primaries(data, np.ones(48), **options).value, truth) < 0.05

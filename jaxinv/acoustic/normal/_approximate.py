@@ -34,7 +34,7 @@ def spectral_inverse(problem: Problem, options: Options) -> Solve:
     lags = np.abs(np.subtract.outer(*2 * [np.arange(size - samples)]))
     toeplitz = jnp.fft.irfft(precision / total)
     floor = 100 * jnp.finfo(toeplitz.dtype).eps  # keeps it positive definite despite rounding
-    factor = jax.vmap(_linalg.cholesky)(toeplitz.at[:, 0].add(floor)[:, lags])
+    whitening = jax.vmap(_inverse_factor)(toeplitz.at[:, 0].add(floor)[:, lags])
     forth, back = sensitivity / total, sensitivity.conj() / total
 
     def solve(force: Ring) -> Ring:
@@ -42,12 +42,19 @@ def spectral_inverse(problem: Problem, options: Options) -> Solve:
             force = fft.dct(force, axis=0, norm="ortho")
         spectra = jnp.fft.rfft(force)
         unheard = jnp.fft.irfft(forth * spectra)[:, samples:]
-        unheard = jax.vmap(_linalg.cholesky_solve)(factor, unheard)
+        unheard = jnp.einsum("mij,mj->mi", whitening, unheard, precision="highest")
+        unheard = jnp.einsum("mij,mi->mj", whitening, unheard, precision="highest")
         correction = jnp.fft.rfft(jnp.pad(unheard, ((0, 0), (samples, 0))))
         step = jnp.fft.irfft(spectra / total + back * correction)
         return fft.idct(step, axis=0, norm="ortho") if options.coupled else step
 
     return solve
+
+
+def _inverse_factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Formed once, since each triangular solve in a loop would copy the factor for LAPACK."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return _linalg.solve_triangular(_linalg.cholesky(matrix), identity, lower=True)
 
 
 def tridiagonal_inverse(
@@ -96,6 +103,8 @@ def _springs(
     heard = jnp.where(problem.weights > 0, transmission(unknown, problem, options), 0)
     links = _objective.jump_curvature(unknown, problem, damping) + (heard / problem.resolution) ** 2
     anchor = problem.anchors + 2 * problem.coupling * problem.roughness.mean()
+    if problem.pins is not None:
+        anchor = anchor + problem.pins
     return links.at[:, 0].set(0), jnp.broadcast_to(anchor, links.shape)
 
 

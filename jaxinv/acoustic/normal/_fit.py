@@ -55,7 +55,7 @@ def fit(
         penalty: "smooth" expects the fine layering of real logs; "blocky" expects few interfaces.
         free_surface: Whether the upgoing wave returns downwards, with its sign reversed.
         multiples: If false, the trace holds primaries only, as processed seismic data do.
-        top: The impedance that holds the source, if it is known to differ from Z[0].
+        top: The impedance that holds the source, if it is known. It also fixes the level of Z.
         weight: Multiplies the penalty. More gives a smoother answer, or fewer blocks.
         prior_noise: The error of ln `prior` at each sample. Raise it for a prior that is a guess.
         lateral: If given, the last batch axis is a line whose traces are fitted together, and this

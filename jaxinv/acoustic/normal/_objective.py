@@ -103,7 +103,8 @@ def _quadratic_force(
     if options.coupled:
         slopes = jnp.pad(jnp.diff(spectra, axis=0), ((1, 1), (0, 0)))
         force -= problem.roughness * problem.coupling * jnp.diff(slopes, axis=0)
-    return jnp.fft.irfft(force)
+    force = jnp.fft.irfft(force)
+    return force if problem.pins is None else force + problem.pins * unknown
 
 
 def _offset_force(problem: Problem) -> Ring:

@@ -71,6 +71,7 @@ class Problem(NamedTuple):
     wavelet: Complex[Array, "trace frequency"]
     background: Ring  # the prior's mean log-impedance, continued through the margin
     log_top: Float[Array, "trace"] | None
+    pins: Ring | None  # the precision that holds the medium above the record at a known top
     contrast: Float[Array, ""]  # the rms reflection coefficient that explains the data's power
     tie: Spectrum  # the precision that holds the smoothed unknown to the prior
     gain: Spectrum  # of the prior's smoothing
@@ -120,12 +121,15 @@ def build(
     shrinkage = 1 / jnp.mean(1 / (1 + settings.lateral**2 * _prior.bending(len(trace), dtype)))
     # One jump, out of the wavelet's reach, is free. Else closing the ring would tilt the answer.
     seam = options.samples + options.taps // 2
+    resolution = 2 / jnp.linalg.norm(line.wavelet / noise, axis=-1, keepdims=True)
+    above = jnp.arange(size)[None] >= size - max(options.taps // 2, 1)
     return Problem(
         data=resize(trace, size),
         weights=resize(jnp.where(heard, jax.lax.rsqrt(variance) / noise, 0), size),
         wavelet=wavelet,
         background=jnp.pad(background, ((0, 0), (0, size - options.samples)), mode="edge"),
         log_top=None if line.top is None else jnp.log(line.top),
+        pins=None if line.top is None else above / resolution**2,
         contrast=contrast,
         tie=tie,
         gain=gain,
@@ -134,7 +138,7 @@ def build(
         roughness=settings.weight / (contrast**2 * shrinkage) / typical,
         stiffening=stiffening,
         coupling=settings.lateral**2,
-        resolution=2 / jnp.linalg.norm(line.wavelet / noise, axis=-1, keepdims=True),
+        resolution=resolution,
         jump_weights=jnp.where(jnp.arange(size)[None] == seam, 0, settings.weight),
     )
 
