@@ -59,7 +59,10 @@ def main(config: Config) -> None:
             errors = []
             for truth in truths:
                 _, stripped = recover(config, truth, slowness, dt, width, **options)
-                errors.append(media.mid_layer_errors(stripped, truth).max(axis=1))
+                error = media.mid_layer_errors(stripped, truth)
+                if "sea_floor" in options:  # vs rises from zero, so take it against its largest
+                    error[1] *= truth.vs / truth.vs.max()
+                errors.append(error.max(axis=1))
             rows.append([name, width, *100 * np.max(errors, axis=0)])
     print_table("invert: worst mid-layer error, %", ["medium", "width", *media.FIELDS], rows)
 

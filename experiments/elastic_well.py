@@ -4,7 +4,8 @@ import dataclasses
 
 import numpy as np
 from pylops.avo.avo import akirichards
-from pylops.avo.prestack import PrestackInversion
+from pylops.avo.prestack import PrestackLinearModelling
+from pylops.optimization.basic import lsqr
 from scipy.ndimage import gaussian_filter1d
 
 from experiments._harness import data_file, print_table, run, save_figure
@@ -73,19 +74,21 @@ def linear_inversion(
     )
     middles = (vertical[1:] + vertical[:-1]) / 2
 
+    operator = PrestackLinearModelling(
+        np.asarray(wavelets.gaussian(config.width, dt=1.0)),
+        angles[0],
+        vsvp=ratio,
+        nt0=len(time),
+        linearization=lambda *_, **__: tuple(weights),
+        explicit=True,  # only the dense form takes angles that change with time
+    )
+    start = np.log(background[:, layer])
+    data = gather * np.gradient(moved, config.dt, axis=1)  # moveout stretches a pulse
+
     def invert(damping: float) -> np.ndarray:
-        logs = PrestackInversion(
-            # Moveout stretches a pulse, so restore its area.
-            (gather * np.gradient(moved, config.dt, axis=1)).T,
-            angles[0],
-            np.asarray(wavelets.gaussian(config.width, dt=1.0)),
-            m0=np.log(background[:, layer]).T,
-            linearization=lambda *_, **__: tuple(weights),
-            vsvp=ratio,
-            damp=damping,
-            iter_lim=300,
-        )
-        return np.exp([np.interp(middles, time, log) for log in logs.T])
+        change = lsqr(operator, data.ravel() - operator @ start.ravel(), damp=damping, niter=300)[0]
+        logs = start + change.reshape(start.shape)
+        return np.exp([np.interp(middles, time, log) for log in logs])
 
     return [invert(damping) for damping in config.dampings]
 

@@ -175,6 +175,7 @@ def _fit_line(
         heard &= (line.trace != 0).any(axis=-1, keepdims=True)
     problem = _problem.build(line, heard, settings, options)
     end = _search.search(problem, options, tolerance, max_steps)
+    problem = problem._replace(jump_weights=problem.jump_weights * end.relief)
     departure = _search.differentiable(end.unknown, physical.any(), problem, options)
     impedance = jnp.exp(problem.background + departure)[:, :samples]
 

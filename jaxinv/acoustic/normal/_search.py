@@ -24,6 +24,7 @@ _STEPS_A_WINDOW = 4
 _FIRST_SIGNAL_TO_NOISE = 70.0
 _TIGHTENING = 5.0
 _MOST_SLACK = 1e12
+_MOST_HALVINGS = 3  # of the blocky penalty
 _CG_TOLERANCE = 0.1
 _CG_STEPS = 100
 _CG_STEPS_IN_A_WINDOW = 20
@@ -33,6 +34,7 @@ class Search(NamedTuple):
     unknown: Ring
     window: Int[Array, ""]  # the samples fitted so far
     slack: Float[Array, ""]  # the factor by which the noise is overstated
+    relief: Ring  # the factor on the blocky penalty of each jump
     damping: Float[Array, ""]
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
@@ -53,9 +55,11 @@ def search(
         last = whole & (slack <= 1)
         slack = jnp.maximum(slack, 1)
         inside = jnp.arange(options.ring)[None] < window
+        relief = _relief(state.unknown, problem, options)
         part = problem._replace(
             weights=jnp.where(inside, problem.weights / slack, 0),
             resolution=problem.resolution * slack,
+            jump_weights=problem.jump_weights * relief,
         )
         spectral = None if options.blocky else _approximate.spectral_inverse(part, options)
         cg_steps = jnp.where(whole, _CG_STEPS, _CG_STEPS_IN_A_WINDOW)
@@ -70,10 +74,12 @@ def search(
             max_steps=jnp.where(whole, max_steps, _STEPS_A_WINDOW),
         )
         steps = state.steps + end.steps
-        return Search(end.x.reshape(shape), window, slack, end.damping, steps, end.converged)
+        unknown = end.x.reshape(shape)
+        return Search(unknown, window, slack, relief, end.damping, steps, end.converged)
 
     one, zero = jnp.ones((), dtype), jnp.int32(0)
-    start = Search(jnp.zeros(shape, dtype), zero, one, one, zero, jnp.bool_(False))
+    level = jnp.zeros(shape, dtype)
+    start = Search(level, zero, one, level + 1, one, zero, jnp.bool_(False))
     if nearly_linear:
         return advance(start)
     loudness = jnp.sqrt(jnp.mean((problem.data * problem.weights) ** 2))
@@ -98,6 +104,17 @@ def differentiable(optimum: Ring, ok: Bool[Array, ""], problem: Problem, options
         ok=ok,
         preconditioner=_flat.preconditioner_on_vectors(lambda *_: inverse, optimum, None),
     ).reshape(shape)
+
+
+def _relief(unknown: Ring, problem: Problem, options: Options) -> Ring:
+    """Echoes from under strong reflectors are faint, and the full penalty would outweigh them.
+
+    Rounded to a power of two, the factor is locally constant and needs no derivative.
+    """
+    if not (options.blocky and options.multiples):
+        return jnp.ones_like(unknown)
+    heard = jnp.maximum(_approximate.transmission(unknown, problem, options), 2.0**-_MOST_HALVINGS)
+    return jnp.exp2(jnp.round(jnp.log2(heard)))
 
 
 def _next_window(state: Search, problem: Problem, options: Options) -> Int[Array, ""]:

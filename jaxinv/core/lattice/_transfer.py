@@ -147,7 +147,8 @@ def _join_level(stacks: Any, join: Callable[..., Any], length: int, total: int) 
         first = jax.tree.leaves(spectra)[0]
         half = first.shape[1] // 2
         halves = [lax.split(x, (half, half), axis=1) for x in jax.tree.leaves(spectra)]
-        upper, lower = map(jax.tree.structure(spectra).unflatten, zip(*halves, strict=True))
+        tree = jax.tree.structure(spectra)
+        upper, lower = (jax.tree.unflatten(tree, x) for x in zip(*halves, strict=True))
         spectra = join(upper, lower, _series.delay(length, points, first.dtype))
         spectra = lax.optimization_barrier(spectra)
         length *= 2
