@@ -1,6 +1,7 @@
 """vp, vs and density of a real well from noisy data, beside PyLops's linear pre-stack inversion."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 from pylops.avo.avo import akirichards
@@ -94,6 +95,7 @@ def linear_inversion(
 
 
 def main(config: Config) -> None:
+    warnings.simplefilter("ignore", FutureWarning)  # of PyLops's convolution matrix
     truth = blocked(config)
     slowness, dt = np.array(config.sines) / truth.vp.max(), config.dt
     clean = media.responses(truth, slowness, dt=dt, samples=config.samples, width=config.width)

@@ -1,6 +1,7 @@
 """Time the lattice beside a compiled O(n²) loop, SciPy's Levinson recursion and batched NumPy."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -20,6 +21,7 @@ class Config:
     strength: float  # the norm of each trace's coefficients
     slow_peer_traces: int  # SciPy and NumPy are timed on this many traces, and scaled
     memory_samples: int
+    repeats: int
     seed: int
 
 
@@ -72,16 +74,17 @@ def main(config: Config) -> None:
     def medium(traces: int, samples: int) -> jax.Array:
         return jnp.asarray(rng.standard_normal((traces, samples)) * config.strength / samples**0.5)
 
+    best = functools.partial(timed, repeats=config.repeats)
     peers, variants = [], []
     for traces, samples in config.shapes:
         name, r = f"{traces} × {samples}", medium(traces, samples)
-        forward = timed(lattice.forward, r)
+        forward = best(lattice.forward, r)
         responses = np.array(forward.output)
-        ours = timed(strip, forward.output, repeats=5)
+        ours = best(strip, forward.output)
         seconds = []
         for threads in (1, 2):
             numba.set_num_threads(threads)
-            loop = timed(strip_compiled, responses, repeats=2)
+            loop = best(strip_compiled, responses)
             np.testing.assert_allclose(ours.output, loop.output, rtol=0, atol=1e-12)
             seconds.append(loop.best)
         few = responses[: config.slow_peer_traces]
@@ -90,10 +93,10 @@ def main(config: Config) -> None:
         error = float(jnp.abs(ours.output - r).max())
         peers.append([name, ours.best, ours.first, error, *(s / ours.best for s in seconds)])
 
-        mapped = timed(jax.jit(jax.vmap(strip)), forward.output, repeats=5)
-        single = timed(strip, forward.output.astype("float32"))
-        backward = timed(gradient(strip), forward.output)
-        adjoint = timed(gradient(lattice.forward), r)
+        mapped = best(jax.jit(jax.vmap(strip)), forward.output)
+        single = best(strip, forward.output.astype("float32"))
+        backward = best(gradient(strip), forward.output)
+        adjoint = best(gradient(lattice.forward), r)
         ratios = [timing.best / ours.best for timing in (mapped, single, forward, backward)]
         compiling = [timing.first - timing.best for timing in (backward, adjoint)]
         variants.append([name, *ratios, adjoint.best / forward.best, *compiling])

@@ -57,7 +57,7 @@ def against_aperture(config: Config) -> None:
         cut = weak.decompose(*data, top_slowness=1.0, **survey)
         results = {
             "none": weak.invert(cut, config.wavenumbers, dt=config.dt, **KNOWN),
-            "10 passes": weak.invert_record(*data, **survey, **KNOWN),
+            "20 passes": weak.invert_record(*data, **survey, **KNOWN),
         }
         for name, result in results.items():
             errors = MODEL.errors(result.value, epsilon) * [100, 100, 2 / config.dt, 100]

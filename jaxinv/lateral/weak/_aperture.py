@@ -31,7 +31,7 @@ def invert_record(
     noise: ArrayLike | None = None,
     resolution: ArrayLike | None = None,
     nodes: int | None = None,
-    passes: int = 10,
+    passes: int = 20,
     tolerance: ArrayLike = 1e-3,
     wavenumbers: int | None = None,
 ) -> Result[Medium]:
