@@ -21,6 +21,7 @@ from jaxinv.io._segy import SegyReader
 from jaxinv.io._segy_output import digest, float_records
 
 _SURVEYED_TRACES = 256
+_FAIR_TIE = 0.5  # the least correlation of trace and synthetic that passes without remark
 _WAVELET_SECONDS = 0.16
 _DEFAULT_NOISE = 0.1
 _DEFAULT_CONTRAST = 0.04
@@ -201,6 +202,8 @@ class Job:
             f"tied to the well at a correlation of {stats['correlation']:.2f} (phase "
             f"{math.degrees(stats['phase']):.0f} degrees, lag {stats['lag']:.1f} samples)"
         )
+        if stats["correlation"] < _FAIR_TIE:
+            origin += ", which is poor: check the well's times, or narrow --window"
         return np.asarray(result.value), stats["noise"], origin
 
     def _wavelet_samples(self, most: int) -> int:

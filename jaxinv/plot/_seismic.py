@@ -49,6 +49,7 @@ def impedance_section(
         if len(section) == 1:
             axis.plot(section[0], time, **_style.ESTIMATE)
             axis.set(xlabel=name)
+            axis.ticklabel_format(axis="x", scilimits=(-3, 3))
         else:
             extent = (1 - step / 2, 1 + step * (len(section) - 0.5), time[-1] + dt / 2, t0 - dt / 2)
             _draw_image(axis, section, extent, name, colours)

@@ -59,6 +59,7 @@ def test_post_critical_data_are_fitted_too():
     )
 
 
+@pytest.mark.slow
 def test_8_db_from_a_uniform_start():
     clean = measure(THESIS)
     noise = np.sqrt(np.mean(clean**2, axis=1)) / 10 ** (8 / 20)
@@ -71,6 +72,7 @@ def test_8_db_from_a_uniform_start():
     assert results[0].stats["misfit"] == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_layers_below_the_record_are_not_valid():
     layers = (2.5 * THESIS[0], *THESIS[1:])
     result = fit(measure(layers), disturbed(layers, 0.005))
