@@ -1,9 +1,7 @@
 """The rules that hold across the whole tree."""
 
 import ast
-import importlib
 import os
-import pkgutil
 import re
 import subprocess
 import sys
@@ -64,12 +62,9 @@ def test_every_public_module_is_in_the_reference():
 
 
 def test_every_forward_invert_and_fit_has_a_row_in_the_table():
-    for module in pkgutil.iter_modules(contract.__path__):
-        if module.name.startswith("cases_"):
-            importlib.import_module(f"tests.contract.{module.name}")
     verbs = re.compile(r"jaxinv\.(.*\.(?:forward|invert|fit|find|strip|solve)(?:_\w+)?)")
     wanted = {match[1] for name in public_api.objects() if (match := verbs.fullmatch(name))}
-    assert wanted - {re.match(r"[\w.]+", name)[0] for name in contract.CASES} == set()
+    assert wanted - {re.match(r"[\w.]+", name)[0] for name in contract.names()} == set()
 
 
 def test_every_experiment_has_a_config():

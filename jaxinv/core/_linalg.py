@@ -62,6 +62,12 @@ def cholesky(matrix: Square) -> Square:
     return _factor(lambda x: [jnp.linalg.cholesky(x)], matrix, (matrix.shape,), passes=1)[0]
 
 
+def whitening(matrix: Square) -> Square:
+    """The inverse W of the lower factor, so that WᴴW is the inverse of `matrix`."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return solve_triangular(cholesky(matrix), identity, lower=True)
+
+
 def qr(matrix: Matrix) -> Sequence[Array]:
     (rows, columns), rank = matrix.shape, min(matrix.shape)
     return _factor(jnp.linalg.qr, matrix, ((rows, rank), (rank, columns)), passes=2)

@@ -1,5 +1,7 @@
 """The table of public forward models, inverses and fits. Each `cases_*.py` adds rows to it."""
 
+import importlib
+import pkgutil
 from dataclasses import dataclass
 
 CASES = {}
@@ -29,3 +31,11 @@ def case(name, *, slow=False):
         return build
 
     return register
+
+
+def names():
+    """Every row, once all the `cases_*.py` have added theirs."""
+    for module in pkgutil.iter_modules(__path__):
+        if module.name.startswith("cases_"):
+            importlib.import_module(f"{__name__}.{module.name}")
+    return sorted(CASES)

@@ -1,8 +1,5 @@
 """Every row of the table works under jit, vmap and grad, and lowers for a GPU."""
 
-import importlib
-import pkgutil
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,13 +9,9 @@ from jax.flatten_util import ravel_pytree
 from jaxinv import Result
 from tests import contract
 
-for module in pkgutil.iter_modules(contract.__path__):
-    if module.name.startswith("cases_"):
-        importlib.import_module(f"tests.contract.{module.name}")
-
 ROWS = [
     pytest.param(name, marks=[pytest.mark.slow] if name in contract.SLOW else [])
-    for name in sorted(contract.CASES)
+    for name in contract.names()
 ]
 
 

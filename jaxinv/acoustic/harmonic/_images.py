@@ -78,6 +78,12 @@ def reflection(
     rank = jnp.arange(sources, dtype=highest.dtype)
     spacing = jnp.pi / (2 * highest)
     depth = rank * spacing
+    with_partner = jnp.append(depth, sources * spacing)  # the last image's pair lies below it
+    paired = survey.offsets is not None and free_surface
+
+    def by_image(fields: Complex[Array, "rows sources+1"]) -> Complex[Array, "rows sources"]:
+        return _in_pairs(fields, spacing) if paired else fields[:, :-1]
+
     # The expected size of each image. It falls with depth, so what the data cannot place is near.
     size = 0.1 / (1 + rank / 32)
     precision = jnp.full(data.shape, jnp.finfo(highest.dtype).eps ** 0.6, highest.dtype)
@@ -94,8 +100,7 @@ def reflection(
         kernel = jnp.exp(-1j * jnp.outer(wavenumber, depth))
     else:
         used = jnp.ones(data.shape, bool)
-        kernel = _spherical_waves(survey, top, jnp.append(depth, sources * spacing), free_surface)
-        kernel = _in_pairs(kernel, spacing) if free_surface else kernel[:, :-1]
+        kernel = by_image(_spherical_waves(survey, top, with_partner, free_surface))
 
     scaled = kernel * size[None]
     floor = precision * jnp.linalg.norm(scaled, axis=1)
@@ -105,9 +110,7 @@ def reflection(
         trapped = _is_acausal(residual * travelling, kernel[:, :32])
         trapped &= misfit > (_FAINTEST_MODE if noise is None else 0.5)
     wanted = line.grid(sources) - 1j * line.damping
-    waves = jnp.exp(-1j * jnp.outer(wanted, jnp.append(depth, sources * spacing)))
-    paired = survey.offsets is not None and free_surface
-    waves = _in_pairs(waves, spacing) if paired else waves[:, :-1]
+    waves = by_image(jnp.exp(-1j * jnp.outer(wanted, with_partner)))
     spectra = jnp.matmul(strengths * size[None], waves.T, precision="highest")
     if paired:  # these images are those of y′/y + ik
         spectra = spectra / (2j * wanted[None] - spectra)

@@ -34,7 +34,8 @@ def spectral_inverse(problem: Problem, options: Options) -> Solve:
     lags = np.abs(np.subtract.outer(*2 * [np.arange(size - samples)]))
     toeplitz = jnp.fft.irfft(precision / total)
     floor = 100 * jnp.finfo(toeplitz.dtype).eps  # keeps it positive definite despite rounding
-    whitening = jax.vmap(_inverse_factor)(toeplitz.at[:, 0].add(floor)[:, lags])
+    # Inverted once, since each triangular solve in a loop would copy the factor for LAPACK.
+    whitening = jax.vmap(_linalg.whitening)(toeplitz.at[:, 0].add(floor)[:, lags])
     forth, back = sensitivity / total, sensitivity.conj() / total
 
     def solve(force: Ring) -> Ring:
@@ -49,12 +50,6 @@ def spectral_inverse(problem: Problem, options: Options) -> Solve:
         return fft.idct(step, axis=0, norm="ortho") if options.coupled else step
 
     return solve
-
-
-def _inverse_factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Formed once, since each triangular solve in a loop would copy the factor for LAPACK."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return _linalg.solve_triangular(_linalg.cholesky(matrix), identity, lower=True)
 
 
 def tridiagonal_inverse(

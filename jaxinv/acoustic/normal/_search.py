@@ -78,8 +78,9 @@ def search(
         return Search(unknown, window, slack, relief, end.damping, steps, end.converged)
 
     one, zero = jnp.ones((), dtype), jnp.int32(0)
-    level = jnp.zeros(shape, dtype)
-    start = Search(level, zero, one, level + 1, one, zero, jnp.bool_(False))
+    start = Search(
+        jnp.zeros(shape, dtype), zero, one, jnp.ones(shape, dtype), one, zero, jnp.bool_(False)
+    )
     if nearly_linear:
         return advance(start)
     loudness = jnp.sqrt(jnp.mean((problem.data * problem.weights) ** 2))

@@ -89,10 +89,7 @@ def screened(readings: Readings) -> tuple[Readings, Array]:
 def prepare(readings: Readings) -> Sounding:
     readings, status = screened(readings)
     covariance = jnp.diag(readings.noise**2) + _shift_covariance(readings)
-    factor = _linalg.cholesky(covariance)
-    whitening = _linalg.solve_triangular(
-        factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True
-    )
+    whitening = _linalg.whitening(covariance)
     return Sounding(readings, status, *_condense(readings.ab2, readings.mn2), whitening)
 
 
