@@ -104,9 +104,10 @@ def test_fit_improves_on_the_stripped_speed_and_density():
     stripped = oblique.invert(traces, slowness, **options).value
     options |= {"slowness": slowness, "wavelet": WAVELET, "noise": noise, "max_steps": 4}
     found = waves.fit(traces, stripped, unknown="both", **options).value
-    truth = np.stack([cells(field, 20, 6.5, 36) for field in (fast, dense)])
-    before, after = (np.stack([m.speed, m.density])[..., :36] for m in (stripped, found))
-    assert error(after, truth) < error(before, truth)
+    for name, field in [("speed", fast), ("density", dense)]:
+        truth = cells(field, 20, 6.5, 36)
+        before, after = (getattr(medium, name)[:, :36] for medium in (stripped, found))
+        assert error(after, truth) < error(before, truth)
 
 
 @pytest.mark.parametrize(
