@@ -2,6 +2,8 @@
 
 import argparse
 import os
+import resource
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -48,6 +50,12 @@ def timed(function: Callable[..., Any], *args: Any, repeats: int = 3) -> Timing:
         output = jax.block_until_ready(function(*args))
         seconds.append(time.perf_counter() - start)
     return Timing(seconds[0], min(seconds[1:] or seconds), output)
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held so far."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -1,7 +1,5 @@
 """Time and memory for a density volume, with a ridge that runs diagonally across it."""
 
-import resource
-import sys
 import time
 from dataclasses import dataclass
 
@@ -30,9 +28,7 @@ def main(config: Config) -> None:
     found = density.invert(traces, dx=dx, dt=line.dt, speed=line.speed, top_density=line.density)
     found.check()
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
+    peak = _harness.peak_gigabytes()
     _harness.print_table(
         f"A volume of {traces.shape}, compilation included",
         ["seconds", "CPU seconds", "peak GB", "error"],

@@ -22,6 +22,7 @@ NEAR, WIDE = ([-1.3, -1.3, 0.8], [2.7, 2.7, 4.8]), ([-5.1, -5.2, 0.3], [5.2, 5.1
 
 @dataclasses.dataclass
 class Config:
+    cells: int  # along each side of the image whose memory is measured
     boxes: int
     draws: int
     noise: float
@@ -75,6 +76,11 @@ def five_examples(noisy: np.ndarray) -> None:
 def main(config: Config) -> None:
     rng = np.random.default_rng(config.seed)
     exact = box_data(CUBE.lower, CUBE.upper, *PAIRS)
+    # First, while the peak of the whole process is still the image's own.
+    inclusion.image(exact, *PAIRS, Box(*NEAR), cells=config.cells, alpha=1e-6).check()
+    row = [config.cells**3, len(exact), _harness.peak_gigabytes()]
+    _harness.print_table("A Tikhonov image", ["cells", "pairs", "peak GB"], [row])
+
     draws = {
         "uniform": rng.uniform(-config.noise, config.noise, (config.draws, len(exact))),
         "Gaussian": rng.normal(0, config.noise, (config.draws, len(exact))),
