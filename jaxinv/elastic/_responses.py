@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxinv.core import _checks
-from jaxinv.elastic._forward import checked_slowness
+from jaxinv.elastic._modelling._forward import checked_slowness
 
 # Named for the wave sent down, then the one recorded; placed as [up, down].
 PLACES = {"pp": (0, 0), "ps": (1, 0), "sp": (0, 1), "ss": (1, 1)}

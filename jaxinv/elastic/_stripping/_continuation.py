@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxinv.elastic._interface import Scattering
-from jaxinv.elastic._matrix import IDENTITY, Matrix, reverberate
+from jaxinv.elastic._modelling._interface import Scattering
+from jaxinv.elastic._modelling._matrix import IDENTITY, Matrix, reverberate
 
 Spectra = Complex[Array, "slowness frequency"]
 Arrivals = Complex[Array, "slowness count frequency"]  # the first few of PP, PS and SS

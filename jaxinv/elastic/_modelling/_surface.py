@@ -9,10 +9,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxinv.core import _checks
-from jaxinv.elastic import _interface
-from jaxinv.elastic._forward import checked_slowness
-from jaxinv.elastic._matrix import Matrix
 from jaxinv.elastic._medium import Material, checked_top
+from jaxinv.elastic._modelling import _interface
+from jaxinv.elastic._modelling._forward import checked_slowness
+from jaxinv.elastic._modelling._matrix import Matrix
 
 
 def to_velocities(

@@ -20,9 +20,10 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxinv.core._failure import first_failure
 from jaxinv.core.result import Status
-from jaxinv.elastic import _interface, _phase, _update
-from jaxinv.elastic._continuation import Field, Phases
 from jaxinv.elastic._medium import Material
+from jaxinv.elastic._modelling import _interface, _phase
+from jaxinv.elastic._stripping import _update
+from jaxinv.elastic._stripping._continuation import Field, Phases
 
 # What stays unexplained is forgotten over this many samples.
 _MEMORY = 16.0

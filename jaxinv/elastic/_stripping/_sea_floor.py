@@ -11,9 +11,10 @@ from jaxtyping import Array, Complex, Float
 from jaxinv.core import marquardt
 from jaxinv.core._failure import first_failure
 from jaxinv.core.result import Status
-from jaxinv.elastic import _interface, _phase, _strip, _update
-from jaxinv.elastic._continuation import Overburden
 from jaxinv.elastic._medium import MAX_SPEED_RATIO, Material
+from jaxinv.elastic._modelling import _interface, _phase
+from jaxinv.elastic._stripping import _strip, _update
+from jaxinv.elastic._stripping._continuation import Overburden
 
 # The floor is the first peak that reaches this fraction of the largest.
 _THRESHOLD = 0.25

@@ -9,9 +9,9 @@ from jaxtyping import Array, Complex, Float
 
 from jaxinv.core import _checks
 from jaxinv.core._synthesis import synthesize
-from jaxinv.elastic import _interface, _kennett
-from jaxinv.elastic._matrix import Matrix
 from jaxinv.elastic._medium import Medium, checked_medium, materials
+from jaxinv.elastic._modelling import _interface, _kennett
+from jaxinv.elastic._modelling._matrix import Matrix
 
 
 def coefficients(medium: Medium, slowness: ArrayLike) -> Complex[Array, "slowness interface 4 4"]:

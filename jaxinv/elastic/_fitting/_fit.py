@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool
 from jaxinv.core import _checks, _implicit, marquardt
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core.result import Result, Status
-from jaxinv.elastic import _objective
-from jaxinv.elastic._block import block
-from jaxinv.elastic._forward import checked_positive, checked_wavelet
+from jaxinv.elastic._fitting import _objective
+from jaxinv.elastic._fitting._block import block
+from jaxinv.elastic._fitting._objective import Plan, Problem, Unknowns
 from jaxinv.elastic._medium import Medium, checked_medium, is_physical, materials
-from jaxinv.elastic._objective import Plan, Problem, Unknowns
+from jaxinv.elastic._modelling._forward import checked_positive, checked_wavelet
 from jaxinv.elastic._responses import checked_data
 
 # A misfit this many times the noise is reported.

@@ -14,12 +14,13 @@ from jaxinv.core import _checks
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core._series import fast_length
 from jaxinv.core.result import Result, Status
-from jaxinv.elastic import _continuation, _interface, _sea_floor, _strip, _turning, _update
-from jaxinv.elastic._forward import checked_positive
-from jaxinv.elastic._matrix import Matrix
 from jaxinv.elastic._medium import MAX_SPEED_RATIO, Material, Medium, checked_top, is_physical
+from jaxinv.elastic._modelling import _interface
+from jaxinv.elastic._modelling._forward import checked_positive
+from jaxinv.elastic._modelling._matrix import Matrix
+from jaxinv.elastic._modelling._surface import require_descent
 from jaxinv.elastic._responses import PLACES, checked_data, is_liquid
-from jaxinv.elastic._surface import require_descent
+from jaxinv.elastic._stripping import _continuation, _sea_floor, _strip, _turning, _update
 
 # Spectra are damped by exp(−this) over a period. Only a division by them wraps round.
 _DAMPING = {"waves": 0.0, "riccati": 3.0, "overburden": 9.0}

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxinv.elastic import _interface, _phase
-from jaxinv.elastic._matrix import Matrix, reciprocal
 from jaxinv.elastic._medium import Material, Medium
+from jaxinv.elastic._modelling import _interface, _phase
+from jaxinv.elastic._modelling._matrix import Matrix, reciprocal
 
 State = Complex[Array, "5 frequency"]
 Step = tuple[Complex[Array, "... 5 5"], Complex[Array, "... 2"]]

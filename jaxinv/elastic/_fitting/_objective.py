@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxinv.core._synthesis import synthesize
-from jaxinv.elastic import _kennett
 from jaxinv.elastic._medium import Medium, materials
+from jaxinv.elastic._modelling import _kennett
 from jaxinv.elastic._responses import PLACES
 
 # Without a wavelet, the variance of a Gaussian low-pass, in samples², is sought about this one.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from jaxinv.elastic._matrix import Matrix, reciprocal
 from jaxinv.elastic._medium import Material
+from jaxinv.elastic._modelling._matrix import Matrix, reciprocal
 
 
 class Scattering(NamedTuple):

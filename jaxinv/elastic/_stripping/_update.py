@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxinv.core import _linalg
-from jaxinv.elastic import _interface
 from jaxinv.elastic._medium import Material
+from jaxinv.elastic._modelling import _interface
 
 Unknowns = Float[Array, "3"]
 

@@ -1,0 +1,1 @@
+"""Waveform inversion by least squares."""

@@ -1,0 +1,1 @@
+"""The forward model: interface coefficients, Kennett's recursion and the free surface."""
