@@ -98,8 +98,9 @@ def _linearise(plan: Plan, primals: tuple, tangents: tuple) -> tuple[Residual, R
 
     def spectra(slowness: Array, frequency: Array) -> Array:
         response, slopes = _kennett.sensitivities(
-            medium, slowness, frequency, free_surface=plan.free_surface
+            medium, slowness, frequency, free_surface=plan.free_surface, rows=np.arange(3)
         )
+        slopes = jnp.concatenate([slopes[:-1, :1], slopes[1:, 1:]], axis=1)
         by_logs = (slopes * values[..., None, None])[:, -unknowns.logs.shape[1] :]
         by_blur = _VARIANCE_STD * _exponent(frequency, problem.dt)[None, None] * response[None]
         rows = [response[None], by_logs.reshape(-1, *response.shape), by_blur[: unknowns.blur.size]]

@@ -32,7 +32,7 @@ class Scattering(NamedTuple):
 
 def cosine(speed: Array, slowness: Array, *, evanescent: bool) -> Inexact[Array, "..."]:
     """Of the angle to the vertical; −i|cos| beyond grazing, so that exp(−iωqz) decays."""
-    return _root_cosine(speed, slowness, evanescent) ** 2
+    return root_cosine(speed, slowness, evanescent) ** 2
 
 
 def vertical_slowness(speed: Array, slowness: Array, *, evanescent: bool) -> Inexact[Array, "..."]:
@@ -48,7 +48,7 @@ def scatter(above: Material, below: Material, slowness: Array, *, evanescent: bo
     vp2, vs1, vs2 = below.vp / above.vp, above.vs / above.vp, below.vs / above.vp
     density = below.density / above.density
     speeds = jnp.stack(jnp.broadcast_arrays(jnp.ones_like(p), vp2, vs1, vs2))
-    roots = _root_cosine(speeds, p[None], evanescent)
+    roots = root_cosine(speeds, p[None], evanescent)
     cos_p1, cos_p2, cos1, cos2 = roots**2
     q1, q2 = cos_p1, cos_p2 * (1 / vp2)
 
@@ -82,7 +82,7 @@ def scatter(above: Material, below: Material, slowness: Array, *, evanescent: bo
 def free_surface_reflection(top: Material, slowness: Array, *, evanescent: bool) -> Matrix:
     """From upgoing to downgoing waves under a vacuum."""
     ratio, sine = top.vs / top.vp, top.vs * slowness
-    roots = _root_cosine(top.vp, slowness, evanescent) * _root_cosine(top.vs, slowness, evanescent)
+    roots = root_cosine(top.vp, slowness, evanescent) * root_cosine(top.vs, slowness, evanescent)
     normal = 1 - 2 * sine**2
     shear = 2 * sine * root(ratio) * roots
     same, converted = normal**2 - shear**2, 2 * normal * shear
@@ -91,7 +91,7 @@ def free_surface_reflection(top: Material, slowness: Array, *, evanescent: bool)
     )
 
 
-def _root_cosine(speed: Array, slowness: Array, evanescent: bool) -> Inexact[Array, "..."]:
+def root_cosine(speed: Array, slowness: Array, evanescent: bool) -> Inexact[Array, "..."]:
     square = 1 - (speed * slowness) ** 2
     # At grazing the upgoing and downgoing waves coincide. One rounding error keeps them apart.
     size = jnp.sqrt(jnp.sqrt(jnp.maximum(jnp.abs(square), jnp.finfo(square.dtype).eps)))

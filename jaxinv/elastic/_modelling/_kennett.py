@@ -4,6 +4,10 @@
 
 R is symmetric. Written over a common denominator w, as w·(1, R_pp, R_ps, R_ss, det R), the step is
 linear: one 5×5 matrix for all frequencies, then phases. No factor grows, whatever is evanescent.
+
+That matrix needs no Zoeppritz coefficients, whose derivatives are slow to compile. Continuity of
+motion and stress carries the impedance Z = α (I + R)(I − R)⁻¹ α, with α² = diag(1/qp, qs), across
+an interface as Z ← G Z Gᵀ / det G, where G is real. Each of these maps is linear in the state too.
 """
 
 from functools import partial
@@ -13,15 +17,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxinv.elastic._medium import Material, Medium
+from jaxinv.elastic._medium import Material, Medium, materials
 from jaxinv.elastic._modelling import _interface, _phase
 from jaxinv.elastic._modelling._matrix import Matrix, reciprocal
 
 State = Complex[Array, "5 frequency"]
+States = Complex[Array, "interface 5 frequency"]
 Step = tuple[Complex[Array, "... 5 5"], Complex[Array, "... 2"]]
 
 # How many times each entry of the state crosses a layer as a P wave and as an S wave.
 _CROSSINGS = np.array([[0, 0], [2, 0], [1, 1], [0, 2], [2, 2]])
+# R → (I + R)(I − R)⁻¹. Its transpose is four times its inverse.
+_CAYLEY = np.array(
+    [[1, -1, 0, -1, 1], [1, 1, 0, -1, -1], [0, 0, 2, 0, 0], [1, -1, 0, 1, -1], [1, 1, 0, 1, 1]]
+)
+
+
+def _congruence() -> np.ndarray:
+    """From the products G[i, k] G[j, m] to the 5×5 matrix of Z → G Z Gᵀ / det G."""
+    table = np.zeros((5, 5, 2, 2, 2, 2))
+    for i, j in [(0, 0), (0, 1), (1, 1)]:
+        for k, m in np.ndindex(2, 2):
+            table[1 + i + j, 1 + k + m, i, k, j, m] = 1
+    table[[0, 4], [0, 4], 0, 0, 1, 1], table[[0, 4], [0, 4], 0, 1, 1, 0] = 1, -1
+    return table.reshape(25, 16)
+
+
+_CONGRUENCE = _congruence()
 
 
 def reflection(
@@ -29,42 +51,54 @@ def reflection(
 ) -> Complex[Array, "3 frequency"]:
     """R_pp, R_ps and R_ss at the top of the first layer, for Re(frequency) ≥ 0."""
     matrices, times = _layers(_neighbourhoods(medium, slowness))
-    state, _ = _climb(matrices, times, frequency)
+    state, *_ = _climb(matrices, times, frequency)
     if free_surface:
-        state = _product(_surface(medium, slowness), state)
+        state = _product(_surface(materials(medium, 0), slowness), state)
     return state[1:4] * reciprocal(state[:1])
 
 
 def sensitivities(
-    medium: Medium, slowness: Float[Array, ""], frequency: Array, *, free_surface: bool
-) -> tuple[Complex[Array, "3 frequency"], Complex[Array, "interface 4 3 frequency"]]:
-    """`reflection`, and its derivatives by each thickness and by the material beneath it.
+    medium: Medium,
+    slowness: Float[Array, ""],
+    frequency: Array,
+    *,
+    free_surface: bool,
+    rows: np.ndarray,
+) -> tuple[Complex[Array, "rows frequency"], Complex[Array, "layers 4 rows frequency"]]:
+    """Those `rows` of `reflection`, and their derivatives by each layer's thickness and material.
 
-    One pass up and one down give them all, where forward-mode differentiation takes a pass each.
+    One pass up and one down give them all (the adjoint-state method), where forward-mode
+    differentiation takes a pass each.
     """
-    (matrices, times), all_slopes = _linearised_layers(_neighbourhoods(medium, slowness))
-    slopes = tuple(slope[..., 1:] for slope in all_slopes)
-    state, states = _climb(matrices, times, frequency)
-    surface = _surface(medium, slowness) if free_surface else jnp.eye(5, dtype=state.dtype)
-    state = _product(surface, state)
+    (matrices, times), (by_matrix, by_time) = _linearised_layers(_neighbourhoods(medium, slowness))
+    top, states, factors = _climb(matrices, times, frequency)
+    surface = _surface(materials(medium, 0), slowness) if free_surface else np.eye(5)
+    surface = jnp.asarray(surface, top.dtype)
+    state = _product(surface, top)
     inverse = reciprocal(state[:1])
-    response = state[1:4] * inverse
-    readout = surface[1:4, :, None] - response[:, None] * surface[:1, :, None]
+    response = state[1 + rows] * inverse
+
+    def through(matrix: Array) -> Complex[Array, "rows 5 frequency"]:
+        return (matrix[1 + rows, :, None] - response[:, None] * matrix[:1, :, None]) * inverse[None]
 
     def descend(adjoint: Array, inputs: tuple) -> tuple[Array, Array]:
-        matrix, time, (matrix_slope, time_slope), below = inputs
-        phases = _phase.delay(time[:, None] * frequency[None])
-        adjoint = adjoint * _factors(phases, below)[None]
-        lag = (_CROSSINGS.astype(time.dtype) @ time_slope).T[..., None] * frequency[None, None]
-        change = _product(jnp.moveaxis(matrix_slope, -1, 0), below)
-        change -= 2j * jnp.pi * lag * _product(matrix, below)[None]
-        total = sum(change[:, None, k] * adjoint[None, :, k] for k in range(5))
-        return _product(matrix.T, adjoint), jnp.asarray(total)
+        matrix, slopes, lags, below, factor = inputs
+        adjoint = adjoint * factor[None]
+        pairs = (adjoint[:, :, None] * below[None, None]).reshape(len(rows), 25, -1)
+        delayed = adjoint * _product(matrix, below)[None] * (-2j * jnp.pi * frequency)[None, None]
+        return _product(matrix.T, adjoint), _product(slopes, pairs) + _product(lags, delayed)
 
-    _, local = jax.lax.scan(descend, readout * inverse[None], (matrices, times, slopes, states))
-    # A material is also the upper side of the next interface.
-    as_upper = jnp.concatenate([local[1:, 1:4], jnp.zeros_like(local[:1, 1:4])])
-    return response, jnp.concatenate([local[:, :1], local[:, 4:] + as_upper], axis=1)
+    slopes = by_matrix.reshape(-1, 25, 8).mT[:, 1:]
+    lags = _product(_CROSSINGS.astype(times.dtype), by_time).mT[:, 1:]
+    _, local = jax.lax.scan(descend, through(surface), (matrices, slopes, lags, states, factors))
+    # A material lies above one interface and below another.
+    local = local.swapaxes(1, 2)
+    total = jnp.pad(local[:, :4], ((0, 1), (0, 0), (0, 0), (0, 0)))
+    total += jnp.pad(local[:, 4:], ((1, 0), (1, 0), (0, 0), (0, 0)))
+    if free_surface:
+        by_top = jnp.stack(jax.jacfwd(_surface)(materials(medium, 0), slowness))
+        total = total.at[0, 1:].add(jnp.sum(jax.vmap(through)(by_top) * top[None, None], axis=2))
+    return response, total
 
 
 def _neighbourhoods(medium: Medium, slowness: Array) -> Float[Array, "interface 8"]:
@@ -94,17 +128,39 @@ def _layers_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Step, St
 
 
 def _layer(neighbourhood: Float[Array, "8"]) -> Step:
-    """The matrix of an interface, and the one-way P and S times of the layer above it."""
+    """The matrix of an interface, up to a factor, and the P and S times of the layer above it."""
     slowness, thickness = neighbourhood[:2]
-    above, below = Material(*neighbourhood[2:5]), Material(*neighbourhood[5:])
-    from_above, through, from_below = _interface.scatter(above, below, slowness, evanescent=True)
-    matrix = _product(_add(from_above), _product(_transmit(through), _reverberate(from_below)))
-    vertical = _interface.vertical_slowness(neighbourhood[2:4], slowness, evanescent=True)
-    return matrix, thickness * vertical
+    # Units of the upper layer keep the products within the range of float32.
+    sides = neighbourhood[2:].reshape(2, 3)
+    speeds, density = sides[:, :2] / sides[0, 0], sides[1, 2] / sides[0, 2]
+    p, solid = slowness * sides[0, 0], speeds[:, 1] > 0
+    roots = _interface.root_cosine(speeds, p, evanescent=True)
+    cosines = roots**2
+
+    # With Aki and Richards's letters, G = [[b, −dp], [−ap, c]], whose determinant is `density`.
+    dp = 2 * (density * speeds[1, 1] ** 2 - speeds[0, 1] ** 2) * p
+    b, c = density - dp * p, 1 + dp * p
+    g = jnp.stack([b, -dp, (1 - b) * p, c])
+    crossing = _product(_CONGRUENCE.astype(g.dtype), jnp.outer(g, g).reshape(16, 1)).reshape(5, 5)
+
+    # α in the state's terms, multiplied through by vs so that it holds in a liquid.
+    vp, vs = speeds.T
+    vs = vs.at[1].set(jnp.where(solid.any(), vs[1], 1))  # between liquids all would vanish
+    mixed = (roots * _interface.root(speeds)).prod(axis=1)
+    cos_p, cos_s = cosines.T
+    scales = jnp.stack([cos_p * vs, vp * vs, mixed, cos_p * cos_s, vp * cos_s], axis=1)
+    cayley = _CAYLEY.astype(scales.dtype)
+    matrix = _product(
+        cayley.T, _product(scales[0, ::-1, None] * crossing * scales[1][None], cayley)
+    )
+    carried = solid[0] | (np.arange(5) < 2)  # a liquid has no S waves
+    vertical = jnp.where(speeds[0] > 0, cosines[0], 0) * (
+        1 / jnp.where(speeds[0] > 0, speeds[0], 1)
+    )
+    return jnp.where(carried[:, None], matrix, 0), thickness / sides[0, 0] * vertical
 
 
-def _surface(medium: Medium, slowness: Float[Array, ""]) -> Complex[Array, "5 5"]:
-    top = Material(medium.vp[0], medium.vs[0], medium.density[0])
+def _surface(top: Material, slowness: Float[Array, ""]) -> Complex[Array, "5 5"]:
     return _reverberate(_interface.free_surface_reflection(top, slowness, evanescent=True))
 
 
@@ -112,19 +168,21 @@ def _climb(
     matrices: Complex[Array, "interface 5 5"],
     times: Complex[Array, "interface 2"],
     frequency: Array,
-) -> tuple[State, Complex[Array, "interface 5 frequency"]]:
-    """The state at the surface, and just below each interface."""
+) -> tuple[State, States, States]:
+    """The state at the surface, that just below each interface, and the `_factors` above each."""
 
     @partial(jax.checkpoint, prevent_cse=False)
-    def step(state: State, inputs: tuple[Array, Array, Array]) -> tuple[State, State]:
+    def step(state: State, inputs: tuple[Array, Array, Array]) -> tuple[State, tuple]:
         matrix, time, phases = inputs
         phases = _phase.known_delay(phases, time[:, None] * frequency[None])
-        return _product(matrix, state) * _factors(phases, state), state
+        factors = _factors(phases, state)
+        return _product(matrix, state) * factors, (state, factors)
 
     # Phases are fastest when made all at once, but their derivatives take less room layer by layer.
     phases = _phase.delay(times[..., None] * frequency[None, None])
     half_space = jnp.zeros((5, len(frequency)), matrices.dtype).at[0].set(1)
-    return jax.lax.scan(step, half_space, (matrices, times, phases), reverse=True)
+    top, below = jax.lax.scan(step, half_space, (matrices, times, phases), reverse=True)
+    return top, *below
 
 
 def _factors(phases: Complex[Array, "2 frequency"], below: State) -> State:
@@ -144,34 +202,6 @@ def _reverberate(r: Matrix) -> Complex[Array, "5 5"]:
             [0, 0, 1, 0, r.ps],
             [0, 0, 0, 1, -r.pp],
             [0, 0, 0, 0, 1],
-        ],
-        r.pp.dtype,
-    )
-
-
-def _transmit(t: Matrix) -> Complex[Array, "5 5"]:
-    """R → tᵀ R t."""
-    return jnp.array(
-        [
-            [1, 0, 0, 0, 0],
-            [0, t.pp**2, 2 * t.pp * t.ps, t.ps**2, 0],
-            [0, t.pp * t.sp, t.pp * t.ss + t.ps * t.sp, t.ps * t.ss, 0],
-            [0, t.sp**2, 2 * t.sp * t.ss, t.ss**2, 0],
-            [0, 0, 0, 0, t.determinant() ** 2],
-        ],
-        t.pp.dtype,
-    )
-
-
-def _add(r: Matrix) -> Complex[Array, "5 5"]:
-    """R → r + R."""
-    return jnp.array(
-        [
-            [1, 0, 0, 0, 0],
-            [r.pp, 1, 0, 0, 0],
-            [r.ps, 0, 1, 0, 0],
-            [r.ss, 0, 0, 1, 0],
-            [r.determinant(), r.ss, -2 * r.ps, r.pp, 1],
         ],
         r.pp.dtype,
     )
