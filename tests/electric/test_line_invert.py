@@ -90,8 +90,45 @@ def test_std_matches_monte_carlo_and_nan_stays_in_its_own_sweep():
     assert result.value.impedance.dtype == np.float32
     assert result.status.tolist() == [Status.NON_FINITE] + [Status.OK] * 59
     assert np.isfinite(result.value.impedance).all()
-    ratio = result.std.impedance[1] / np.std(result.value.impedance[1:], axis=0)
+    ratio = result.stats["scatter"][1] / np.std(result.value.impedance[1:], axis=0)
     assert 0.6 < ratio.min() <= ratio.max() < 1.5
+
+
+def scores(result, delay, impedance):
+    """The error of each valid sample, in units of its `std`."""
+    section = np.searchsorted(2 * np.cumsum(delay), result.value.time)
+    error = np.log(result.value.impedance / np.asarray(impedance)[section])
+    return np.abs(error * result.value.impedance / result.std.impedance)[result.valid]
+
+
+@pytest.mark.parametrize(("noise", "stated"), [(1e-3, 1e-3), (0.06, 0.06), (0.02, 0.0)])
+def test_std_covers_the_blur_and_any_level_of_noise(noise, stated):
+    frequency, rng, found = WITH_DC + 2.5e7, np.random.default_rng(1), []
+    for errors in rng.standard_normal((12, 401, 2)) @ [1, 1j]:
+        delay = DELAY * rng.uniform(0.7, 1.2, 4)
+        s11 = telegraph.reflection(frequency, delay, IMPEDANCE, 50.0)
+        result = line.invert(s11 + noise * errors, frequency, samples=320, noise=stated)
+        assert result.valid.mean() > 0.9
+        found.extend(scores(result, delay, [*IMPEDANCE, 50]))
+    assert 0.88 < np.mean(np.array(found) < 2) < 0.99
+    assert np.mean(np.array(found) > 3) < 0.03
+
+
+# 401 points, 25 MHz apart: the period is 40 ns.
+@pytest.mark.parametrize("first", [3e5, 1.1e7, 2.5e7])
+@pytest.mark.parametrize("load", [58.0, 120.0])
+def test_a_late_echo_does_not_spoil_the_level_at_dc(first, load):
+    frequency = WITH_DC + first if first > 2e7 else np.linspace(first, 1e10, 401)
+    for echo in np.array([20, 25, 27.5, 29.5]) * 1e-9:
+        s11 = telegraph.reflection(frequency, [echo / 2], [50.0], load)
+        result = line.invert(s11, frequency)
+        time, impedance = result.value.time, result.value.impedance
+        assert result.valid.all()
+        np.testing.assert_allclose(impedance[time < echo - 5e-10], 50, 0.005)
+        np.testing.assert_allclose(impedance[-1], load, 0.01)
+    # Too late for this step, yet too early to show as a precursor.
+    with pytest.warns(InversionWarning, match="RECORD_TOO_SHORT"):
+        line.invert(telegraph.reflection(frequency, [17e-9], [50.0], 2 * load), frequency)
 
 
 @pytest.mark.parametrize(

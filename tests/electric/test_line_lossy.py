@@ -49,6 +49,17 @@ def test_loss_that_makes_the_reversed_line_oscillate_is_reported():
         assert not strip_smooth_line("series", 8, strength=10).valid.any()
 
 
+def test_std_of_coupled_stripping_matches_its_errors():
+    frequency, scores = np.arange(129) / 8, []
+    s = telegraph.smooth(frequency, impedance, lambda t: 0.8 * bump(t), lambda t: 0)
+    for errors in np.random.default_rng(0).standard_normal((20, 129, 2, 2, 2)) @ [1, 1j]:
+        result = line.invert_lossy(s + 0.02 * errors, frequency, samples=160, noise=0.02).check()
+        time, value, std = np.asarray(result.value.time) / 2, result.value, result.std
+        in_loss = (value.series - 0.8 * bump(time)) / std.series
+        scores.append([(value.impedance - impedance(time)) / std.impedance, in_loss])
+    np.testing.assert_allclose(np.sqrt(np.mean(np.square(scores), axis=(0, 2))), 0.9, atol=0.25)
+
+
 FREQUENCY = np.arange(1, 81) * 5e7
 DELAY, IMPEDANCE = np.full(3, 0.25e-9), np.array([45.0, 25.0, 85.0])
 BOARD = telegraph.board(FREQUENCY, DELAY, IMPEDANCE, skin=0.004, loss_tangent=0.02)

@@ -1,6 +1,7 @@
 """Impedance and loss from the whole S-matrix, by coupled stripping (Yagle 1985, 2.3.3-2.3.4)."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxinv.core import _checks
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core.result import Result, Status
+from jaxinv.electric.line import _errors
 from jaxinv.electric.line._forward import checked_ports
 from jaxinv.electric.line._medium import Medium, lossless
 from jaxinv.electric.line._pulse import Sampling, checked_sweep, plan, pulse_response, screened
@@ -28,6 +30,9 @@ def invert_lossy(
     window: str = "hann",
     oversample: int = 2,
     samples: int | None = None,
+    noise: ArrayLike | None = None,
+    noise_correlation: ArrayLike | None = None,
+    wavelet_std: ArrayLike | None = None,
 ) -> Result[Medium]:
     """Impedance and loss against two-way time, for R and G that do not depend on frequency.
 
@@ -44,13 +49,17 @@ def invert_lossy(
 
     Args:
         s: The S-matrix, `[frequency, 2, 2]`.
-        frequency: As for `invert`.
+        frequency: In Hz, increasing. The steps need not be equal, and DC may be missing.
         loss: "series" (G = 0), "shunt" (R = 0) or "heaviside" (R/L = G/C). A Heaviside line shows
             its loss only in its echoes, so the loss is averaged between them.
         z0: The real reference impedance of port 1.
-        window: As for `invert`.
-        oversample: As for `invert`.
-        samples: As for `invert`.
+        window: "none", "hamming", "hann" or "blackman": from sharpest to least ringing.
+        oversample: Samples in each 1 / (2 f_max).
+        samples: How many to return. By default, three quarters of the time 1/Δf.
+        noise: The standard deviation of the real and imaginary parts of each entry of `s`, or 0 to
+            measure it. It gives `std` as in `invert`, at 34 times the cost.
+        noise_correlation: The correlation length of the noise, in points of the sweep.
+        wavelet_std: The relative error of the scale of `s`.
 
     Returns:
         A `Medium` with `series` and `shunt` for each section. `stats` has the couplings `r` and
@@ -60,7 +69,11 @@ def invert_lossy(
     s, frequency = checked_sweep("s", s, frequency, (2, 2))
     _checks.one_of("loss", loss, ("series", "shunt", "heaviside"))
     sampling = plan(frequency, window, oversample, samples)
-    return report(_invert(s, frequency, checked_ports(z0, 1, frequency.dtype)[0], sampling, loss))
+    errors = _errors.checked_errors(
+        frequency.dtype, noise=noise, noise_correlation=noise_correlation, wavelet_std=wavelet_std
+    )
+    port = checked_ports(z0, 1, frequency.dtype)[0]
+    return report(_invert(s, frequency, port, errors, sampling, loss))
 
 
 @jax.jit(static_argnames=["sampling", "loss"])
@@ -68,35 +81,80 @@ def _invert(
     matrix: Complex[Array, "f 2 2"],
     frequency: Float[Array, "f"],
     z0: Float[Array, ""],
+    errors: _errors.Errors | None,
     sampling: Sampling,
     loss: str,
 ) -> Result[Medium]:
     matrix, frequency, z0, failures = screened(matrix, frequency, z0)
-    determinant = matrix[:, 0, 0] * matrix[:, 1, 1] - matrix[:, 0, 1] * matrix[:, 1, 0]
-    singular = determinant == 0
-    reversed_line = jnp.conj(matrix[:, 1, 1] / jnp.where(singular, 1, determinant))
-    pulse = pulse_response(jnp.stack([matrix[:, 0, 0], reversed_line]), frequency, sampling)
-    couplings, alive = _strip_together(pulse.response)
+    errors, bad_errors = _errors.screened_errors(errors)
+    spectra, linear = jax.linearize(_reflections, matrix)
+    if errors is not None:
+        spectra = jnp.vstack(
+            [spectra, jax.vmap(linear)(errors.unit_noise(matrix)).reshape(-1, len(matrix))]
+        )
+    pulse = pulse_response(spectra, frequency, errors.noise if errors else None, sampling)
+    responses = pulse.response[None, :2]
+    if errors is not None:
+        pair = [errors.copies(pulse, pulse.response[k::2], (-1) ** k, sampling) for k in range(2)]
+        responses = jnp.stack(pair, axis=1)
+    profiles = jax.vmap(lambda response: _profile(response, sampling, loss))(responses)
+    level, rate, couplings, attenuation, alive = (copies[0] for copies in profiles)
+
+    delay, kept = pulse.dt / 2, slice(sampling.lead, None)
+    series, shunt = {"series": (2, 0), "shunt": (0, 2), "heaviside": (1, 1)}[loss]
+
+    def with_loss(medium: Medium, rate: Array) -> Medium:
+        return medium.replace(series=series * rate / delay, shunt=shunt * rate / delay)
+
+    medium = with_loss(lossless(delay, z0 * jnp.exp(level[kept]), frequency[-1]), rate[kept])
+    std, scatter = None, _errors.rough_scatter(pulse, sampling)
+    if errors is not None:
+        scatter = _errors.scatter(profiles.level)
+        in_level = _errors.level_std(profiles.level, sampling)
+        in_rate = jnp.hypot(_errors.scatter(profiles.rate), _errors.blur(rate, sampling))
+        std = with_loss(jax.tree.map(jnp.zeros_like, medium), in_rate[kept])
+        std = std.replace(impedance=medium.impedance * in_level[kept])
+
+    unstable = pulse.wraps[1] | (_determinant(matrix) == 0).any()
+    failures += [bad_errors, *pulse.failures, (unstable, Status.UNSTABLE)]
+    valid = (first_failure(*failures) == Status.OK.value) & alive[kept] & pulse.unaliased
+    valid &= until_first_false(scatter[kept] < _errors.LARGEST_ERROR)
+    # A sample lies on the boundary between two sections.
+    centred = (couplings + jnp.concatenate([couplings[1:], couplings[-1:]]))[kept] / (2 * delay)
+    stats = {"r": centred[:, 0], "s": centred[:, 1], "attenuation": attenuation[kept]}
+    status = first_failure(*failures, (~alive[-1], Status.BREAKDOWN))
+    return Result(medium, status, valid, std, stats | {"noise": pulse.noise})
+
+
+def _determinant(matrix: Complex[Array, "f 2 2"]) -> Complex[Array, "f"]:
+    return matrix[:, 0, 0] * matrix[:, 1, 1] - matrix[:, 0, 1] * matrix[:, 1, 0]
+
+
+def _reflections(matrix: Complex[Array, "f 2 2"]) -> Complex[Array, "2 f"]:
+    """Of the line, and of the line run backwards in time."""
+    determinant = _determinant(matrix)
+    reversed_line = jnp.conj(matrix[:, 1, 1] / jnp.where(determinant == 0, 1, determinant))
+    return jnp.stack([matrix[:, 0, 0], reversed_line])
+
+
+class _Profile(NamedTuple):
+    level: Float[Array, "n"]  # ln(Z / z0)
+    rate: Float[Array, "n"]  # the rise of the attenuation in one sample
+    couplings: Float[Array, "n 2"]
+    attenuation: Float[Array, "n"]
+    alive: Bool[Array, "n"]  # false from a breakdown on
+
+
+def _profile(responses: Float[Array, "2 n"], sampling: Sampling, loss: str) -> _Profile:
+    couplings, alive = _strip_together(responses)
     if loss == "heaviside":
         reflection, attenuation = _heaviside(couplings, sampling)
     else:
         reflection, attenuation = _one_sided(couplings, 1 if loss == "series" else -1)
     alive = until_first_false(alive & (jnp.abs(reflection) < 1))
     level = 2 * jnp.cumsum(jnp.arctanh(jnp.where(alive, reflection, 0)))
-
-    delay, kept = pulse.dt / 2, slice(sampling.lead, None)
-    rate = jnp.where(alive, jnp.asarray(jnp.gradient(attenuation)), 0)[kept] / delay
-    shares = {"series": (2, 0), "shunt": (0, 2), "heaviside": (1, 1)}[loss]
-    medium = lossless(delay, z0 * jnp.exp(level[kept]), frequency[-1])
-    medium = medium.replace(series=shares[0] * rate, shunt=shares[1] * rate)
-
-    failures += [*pulse.failures, (pulse.acausal[1] | singular.any(), Status.UNSTABLE)]
-    valid = (first_failure(*failures) == Status.OK.value) & alive[kept] & pulse.unaliased
-    # A sample lies on the boundary between two sections.
-    centred = (couplings + jnp.concatenate([couplings[1:], couplings[-1:]]))[kept] / (2 * delay)
-    stats = {"r": centred[:, 0], "s": centred[:, 1], "attenuation": attenuation[kept]}
-    status = first_failure(*failures, (~alive[-1], Status.BREAKDOWN))
-    return Result(medium, status, valid, None, stats)
+    rate = jnp.where(alive, jnp.asarray(jnp.gradient(attenuation)), 0)
+    return _Profile(level, rate, couplings, attenuation, alive)
 
 
 def _strip_together(up: Float[Array, "2 n"]) -> tuple[Float[Array, "n 2"], Bool[Array, "n"]]:

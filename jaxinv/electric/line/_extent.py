@@ -3,8 +3,7 @@
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxinv.electric.line._grid import choose_grid
-from jaxinv.electric.line._pulse import UNALIASED
+from jaxinv.electric.line._grid import UNALIASED, choose_grid
 
 _OVERSAMPLE = 4
 

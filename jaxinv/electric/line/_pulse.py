@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxinv.core import _checks
 from jaxinv.core.result import Status
-from jaxinv.electric.line._grid import Grid, choose_grid, resample
+from jaxinv.electric.line._grid import UNALIASED, Grid, choose_grid, resample
 
 # Coefficients of cos(kπ f / f_max), from the sharpest pulse to the one that rings least.
 WINDOWS = {
@@ -20,9 +20,14 @@ WINDOWS = {
     "hann": (0.5, 0.5),
     "blackman": (0.42, 0.5, 0.08),
 }
+# An error in S11 of this size moves the impedance by about twice as much.
 _LARGEST_DC_ERROR = 0.02
 _LARGEST_PRECURSOR = 0.05
-UNALIASED = 0.76  # of the period 1/Δf; the rest stands for negative times
+_NOISE_MARGIN = 3.0  # either may also reach this many times the noise, which `std` then covers
+_WIDE_GAP = 1.5  # in bins: more than DC is missing
+_QUIET = (0.8, 0.97)  # of the period: negative times, clear of the pulses on both sides
+_FEWEST_BINS = 64  # for the quiet part to measure the noise
+_MEDIAN_DEVIATE = 0.6745  # the median of |x| for a standard normal x
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,24 +51,20 @@ class Sampling:
 
 class Pulse(NamedTuple):
     response: Float[Array, "traces lead+samples"]
+    gap_response: Float[Array, "lead+samples"]  # one standard error of what lies below the sweep
     dt: Float[Array, ""]
     unaliased: Bool[Array, "samples"]
+    noise: Float[Array, ""]  # in the first trace: as stated, or as measured if that is more
     dc_error: Float[Array, ""]  # the standard error of the extrapolation to DC
     precursor: Float[Array, "traces"]  # the swing of the step response well before time zero
-
-    @property
-    def lacks_low_frequencies(self) -> Bool[Array, ""]:
-        return self.dc_error > _LARGEST_DC_ERROR
-
-    @property
-    def acausal(self) -> Bool[Array, "traces"]:
-        return self.precursor > _LARGEST_PRECURSOR
+    starts_too_high: Bool[Array, ""]
+    wraps: Bool[Array, "traces"]  # echoes come later than the step of the sweep allows
 
     @property
     def failures(self) -> list[tuple[Array, Status]]:
         return [
-            (self.lacks_low_frequencies, Status.UNDETERMINED),
-            (self.acausal[0], Status.RECORD_TOO_SHORT),
+            (self.starts_too_high, Status.UNDETERMINED),
+            (self.wraps[0], Status.RECORD_TOO_SHORT),
         ]
 
 
@@ -88,7 +89,7 @@ def checked_sweep(
 def screened(
     data: Array, frequency: Float[Array, "f"], z0: Array
 ) -> tuple[Array, Float[Array, "f"], Array, list[tuple[Array, Status]]]:
-    """The traced form of the checks: harmless stand-ins for bad inputs, and the failures."""
+    """The traced form of the checks: finite substitutes for bad inputs, and the failures."""
     rising = (frequency[0] >= 0) & jnp.all(jnp.diff(frequency) > 0) & jnp.isfinite(frequency[-1])
     physical, finite = rising & jnp.all(jnp.isfinite(z0) & (z0 > 0)), jnp.isfinite(data).all()
     frequency = jnp.where(physical, frequency, jnp.arange(1, len(data) + 1, dtype=z0.dtype))
@@ -115,28 +116,62 @@ def taper(window: str, fraction: Float[Array, "f"]) -> Float[Array, "f"]:
     return jnp.stack(terms).sum(axis=0)
 
 
-@jax.jit(static_argnames="sampling")
-def pulse_response(
-    spectra: Complex[Array, "traces f"], frequency: Float[Array, "f"], sampling: Sampling
-) -> Pulse:
-    """Transform finite `spectra`. The response starts `sampling.lead` samples before time zero."""
-    bins, lead, period = sampling.grid.bins, sampling.lead, sampling.period
-    dtype = frequency.dtype
-    position = frequency / frequency[-1] * bins
-    regular, dc_error = resample(spectra, position, sampling.grid)
-    weight = taper(sampling.window, jnp.linspace(0, 1, bins + 1, dtype=dtype))
+def transform(regular: Complex[Array, "*traces bins+1"], sampling: Sampling) -> Array:
+    """One period of the windowed response, from `sampling.lead` samples before time zero."""
+    fraction = jnp.linspace(0, 1, regular.shape[-1], dtype=regular.real.dtype)
+    weight = taper(sampling.window, fraction)
     if sampling.oversample > 1:
         weight = weight.at[-1].multiply(0.5)  # the trapezoid rule, which irfft applies at Nyquist
-    response = jnp.roll(jnp.fft.irfft(regular * weight[None], period), lead, axis=1)
+    windowed = regular * jnp.broadcast_to(weight, regular.shape)
+    return jnp.roll(jnp.fft.irfft(windowed, sampling.period), sampling.lead, axis=-1)
+
+
+@jax.jit(static_argnames="sampling")
+def pulse_response(
+    spectra: Complex[Array, "traces f"],
+    frequency: Float[Array, "f"],
+    noise: Float[Array, ""] | None,
+    sampling: Sampling,
+) -> Pulse:
+    """Transform finite `spectra`. The response starts `sampling.lead` samples before time zero."""
+    lead, period = sampling.lead, sampling.period
+    position = frequency / frequency[-1] * sampling.grid.bins
+    regular, gap = resample(spectra, position, sampling.grid)
+    response = transform(jnp.concatenate([regular, gap.error[None]]), sampling)
+    noise = jnp.maximum(_measured_noise(regular[0]), 0 if noise is None else noise)
+
+    early = jnp.cumsum(response[:-1, -period // 8 :], axis=1)
+    precursor = jnp.ptp(early, axis=1)
+    margin = _NOISE_MARGIN * noise
+    tolerated = jnp.maximum(_LARGEST_DC_ERROR, margin)
+    unexplained = gap.unexplained > tolerated
+    wraps = (precursor > jnp.maximum(_LARGEST_PRECURSOR, margin)) | unexplained
 
     # Fading in keeps the window's ringing from leaving an offset in the step response.
-    index = jnp.arange(lead + sampling.samples, dtype=dtype)
+    index = jnp.arange(lead + sampling.samples, dtype=frequency.dtype)
     fade = jnp.sin(jnp.pi * jnp.minimum(index / lead, 0.5)) ** 2
-    early = jnp.cumsum(jax.lax.stop_gradient(response[:, -period // 8 :]), axis=1)
+    response = response[:, : len(index)] * fade[None]
     return Pulse(
-        response=response[:, : len(index)] * fade[None],
+        response=response[:-1],
+        gap_response=response[-1],
         dt=0.5 / (sampling.oversample * frequency[-1]),
         unaliased=index[: sampling.samples] * jnp.diff(position).max() <= UNALIASED * period,
-        dc_error=dc_error,
-        precursor=jnp.ptp(early, axis=1),
+        noise=noise,
+        dc_error=gap.dc_error,
+        precursor=precursor,
+        starts_too_high=(position[0] > _WIDE_GAP) & (unexplained | (gap.dc_error > tolerated)),
+        wraps=wraps,
     )
+
+
+def _measured_noise(regular: Complex[Array, "bins+1"]) -> Float[Array, ""]:
+    """The noise in each part of a spectrum, from the median of its response at negative times."""
+    bins = len(regular) - 1
+    if bins < _FEWEST_BINS:
+        return jnp.zeros((), regular.real.dtype)
+    # This weight leaves out both ends of the band, whose errors ring at all times.
+    weight = np.sin(np.linspace(0, np.pi, bins + 1)) ** 2
+    response = jnp.fft.irfft(regular * jnp.asarray(weight, regular.real.dtype))
+    first, last = (round(2 * bins * share) for share in _QUIET)
+    gain = float(np.linalg.norm(weight)) / bins
+    return jnp.median(jnp.abs(response[first:last])) / (_MEDIAN_DEVIATE * gain)
