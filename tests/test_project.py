@@ -15,7 +15,8 @@ from tests import contract, public_api
 
 ROOT = Path(__file__).parents[1]
 PHYSICS = {"acoustic", "elastic", "electric", "lateral", "lowfreq"}
-MAY_IMPORT = {name: {name, "core"} for name in [*PHYSICS, "core", "io", "plot"]}
+MAY_IMPORT = {name: {name, "core"} for name in ["core", "fitting", "io", "plot"]}
+MAY_IMPORT |= {name: {name, "core", "fitting"} for name in PHYSICS}
 MAY_IMPORT["lateral"].add("acoustic")  # whose answer it returns on a layered medium
 MAY_IMPORT["plot"] |= PHYSICS
 MAY_IMPORT["cli"] = set(MAY_IMPORT) | {"cli"}

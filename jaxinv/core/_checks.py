@@ -100,6 +100,13 @@ def non_negative(name: str, value: Any) -> None:
     require(name, value, lambda x: np.isfinite(x) & (x >= 0), "finite and not negative")
 
 
+def positive_number(name: str, value: Any, dtype: DTypeLike | None = None) -> Array:
+    """`value` as one positive, finite number."""
+    number = as_real(name, value, dtype, ndim=0)
+    positive(name, number)
+    return number
+
+
 def count(name: str, value: Any, *, least: int = 1) -> int:
     """A size, which must be a static integer."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:

@@ -1,6 +1,8 @@
 """What every layered `Medium` shares."""
 
+import copy
 import dataclasses
+import functools
 from typing import Any, Self
 
 import jax
@@ -13,19 +15,26 @@ from jaxinv.core import _checks
 
 @dataclasses.dataclass(frozen=True)
 class Record:
-    """A frozen dataclass of arrays that is a pytree. Lists given to it become arrays."""
+    """A frozen dataclass of arrays that is a pytree. Lists given to it become arrays.
+
+    A field whose metadata say "static" is an option, and not a leaf.
+    """
 
     def __init_subclass__(cls) -> None:
-        def names() -> list[str]:
-            return [field.name for field in dataclasses.fields(cls)]
+        @functools.cache
+        def names(static: bool) -> list[str]:
+            fields = dataclasses.fields(cls)
+            return [field.name for field in fields if field.metadata.get("static", False) == static]
 
-        def flatten(record: Record) -> tuple[list[Any], None]:
-            return [(jax.tree_util.GetAttrKey(n), getattr(record, n)) for n in names()], None
+        def flatten(record: Record) -> tuple[list[Any], tuple | None]:
+            children = [(jax.tree_util.GetAttrKey(n), getattr(record, n)) for n in names(False)]
+            return children, tuple(getattr(record, n) for n in names(True)) or None
 
-        def unflatten(_: None, leaves: Any) -> Record:
+        def unflatten(options: tuple | None, leaves: Any) -> Record:
             # JAX rebuilds pytrees around arbitrary objects, which must not be converted.
             record = object.__new__(cls)
-            record.__dict__.update(zip(names(), leaves, strict=True))
+            record.__dict__.update(zip(names(False), leaves, strict=True))
+            record.__dict__.update(zip(names(True), options or (), strict=True))
             return record
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
@@ -38,6 +47,16 @@ class Record:
     def replace(self, **fields: Any) -> Self:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **fields)
+
+    def _set(self, **fields: Any) -> None:
+        """For `__post_init__`."""
+        self.__dict__.update(fields)
+
+    def _with(self, **fields: Any) -> Self:
+        """`replace` without the checks."""
+        record = copy.copy(self)
+        record._set(**fields)
+        return record
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,374 @@
+"""The search for the MAP model. Nothing here has a derivative.
+
+Continuation, the estimation of unknown noise and the search for blunders each repeat one
+minimisation with other weights. They share one loop, so the forward models are compiled once.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxinv.core import _flat
+from jaxinv.core._failure import select
+from jaxinv.core._flat import Vector
+from jaxinv.core.marquardt._model import Minimum
+from jaxinv.core.result import Status
+from jaxinv.fitting import _blunders, _stopgap, _trust
+from jaxinv.fitting._blunders import Flags, Weights
+from jaxinv.fitting._problem import (
+    Linearisation,
+    Problem,
+    Weighting,
+    deviance,
+    level,
+    linearise,
+    linearised_terms,
+    respond,
+    rounding,
+    row_count,
+    signal_to_noise,
+    terms,
+)
+
+_ROUGH_TOLERANCE = 1e-3  # of a minimisation that only leads to the next
+_FIRST_LEVEL = 0.01  # of unknown noise, as a share of the data's rms
+# Blunders are sought if a datum has this share of the threshold, since they mask one another.
+_SUSPICIOUS = 0.65
+_SOFT_ROUNDS = 5  # with Cauchy's weights, before any datum is named
+_MOST_ROUNDS = 30
+
+
+class Options(NamedTuple):
+    method: str
+    tolerance: Any
+    max_steps: Any
+    preconditioner: Callable | None
+    cg_steps: Any
+
+
+class End(NamedTuple):
+    """Where a search ended."""
+
+    x: Any
+    cost: Float[Array, ""]  # twice the negative log-density, for comparing searches
+    steps: Int[Array, ""]
+    converged: Bool[Array, ""]
+    finite: Bool[Array, ""]  # false if the start could not be evaluated
+    outliers: tuple[Flags, ...]
+    linearisation: Linearisation
+
+    @classmethod
+    def at(
+        cls,
+        problem: Problem,
+        x: Any,
+        *,
+        converged: ArrayLike = True,
+        steps: ArrayLike = 0,
+        method: str = "dense",
+        blank: bool = False,
+    ) -> "End":
+        """For an optimum found in another way. A `blank` one only has the right shapes."""
+        problem, vector = problem._screened(), problem._flatten(x)
+        if blank:
+            return _blank(problem, vector, method)
+
+        def evaluated(vector: Vector) -> End:
+            local = _evaluate(problem, vector, method)
+            found = terms(problem, vector, local.responses)
+            outliers = tuple(
+                _blunders.at_a_point(data.noise, data.observed, rows / level(data, rows)).outliers
+                if data.noise.robust
+                else jnp.zeros(data.observed.shape, bool)
+                for data, rows in zip(problem.data, found.data, strict=True)
+            )
+            cost = jnp.sum(found.flat**2)
+            done = jnp.asarray(steps, jnp.int32), jnp.asarray(converged), jnp.isfinite(cost)
+            return End(problem._unflatten(vector), cost, *done, outliers, local)
+
+        return _without_derivative(evaluated, vector)
+
+
+def search(
+    problem: Problem,
+    x: Any = None,
+    *,
+    method: str = "dense",
+    tolerance: ArrayLike | None = None,
+    max_steps: ArrayLike = 200,
+    preconditioner: Callable | None = None,
+    cg_steps: ArrayLike = 200,
+) -> End:
+    """Minimise from `x`, or from the problem's start. `max_steps` holds for each minimisation."""
+    problem = problem._screened()
+    vector = problem._flatten(problem.start if x is None else x)
+    if tolerance is None:
+        tolerance = 1e-12 if vector.dtype == jnp.float64 else 1e-5
+    max_steps = jnp.where(problem.status == Status.OK.value, max_steps, 0)
+    options = Options(method, tolerance, max_steps, preconditioner, cg_steps)
+    return _without_derivative(partial(_with_restarts, problem, options), vector)
+
+
+def _without_derivative(function: Callable[[Vector], End], vector: Vector) -> End:
+    hoisted, vector = jax.lax.stop_gradient((_flat.hoist(function, vector), vector))
+    return hoisted(vector)
+
+
+def descend(
+    problem: Problem,
+    options: Options,
+    start: Vector,
+    weightings: Sequence[Weighting] | None,
+    *,
+    form: str = "search",
+    offset: Any = 0,
+) -> Minimum:
+    """One minimisation of ‖rows − offset‖². Its `aux` is the `Linearisation` at the end."""
+
+    def rows(vector: Vector) -> Vector:
+        return terms(problem, vector, respond(problem, vector), weightings, form=form).flat - offset
+
+    def with_jacobian(vector: Vector) -> tuple[Vector, Array, Linearisation]:
+        local = linearise(problem, vector)
+        found, jacobian = linearised_terms(problem, vector, local, weightings, form=form)
+        return found.flat - offset, jacobian, local
+
+    matrix_free = options.method == "cg"
+    minimum = _stopgap.least_squares(
+        rows if matrix_free else with_jacobian,
+        start,
+        method=options.method,
+        bounds=problem._bounds,
+        scale=None if options.preconditioner else problem._scale,
+        tolerance=options.tolerance,
+        max_steps=options.max_steps,
+        preconditioner=on_vectors(problem, options.preconditioner),
+        cg_steps=options.cg_steps,
+    )
+    return minimum._replace(aux=_evaluate(problem, minimum.x, "cg")) if matrix_free else minimum
+
+
+def on_vectors(problem: Problem, preconditioner: Callable | None) -> Any:
+    if preconditioner is None:
+        return None
+    return _flat.preconditioner_on_vectors(lambda x, _: preconditioner(x), problem.start, None)
+
+
+def _evaluate(problem: Problem, vector: Vector, method: str) -> Linearisation:
+    if method == "cg":
+        return Linearisation(respond(problem, vector), None)
+    return linearise(problem, vector)
+
+
+def _blank(problem: Problem, vector: Vector, method: str) -> End:
+    sizes = [_flat.flatten(data.observed).size for data in problem.data]
+    responses = tuple(jnp.zeros(size, vector.dtype) for size in sizes)
+    jacobians = tuple(jnp.zeros((size, vector.size), vector.dtype) for size in sizes)
+    no = jnp.bool_(False)
+    return End(
+        x=problem._unflatten(vector),
+        cost=jnp.full((), jnp.inf, vector.dtype),
+        steps=jnp.int32(0),
+        converged=no,
+        finite=no,
+        outliers=tuple(jnp.zeros(data.observed.shape, bool) for data in problem.data),
+        linearisation=Linearisation(responses, None if method == "cg" else jacobians),
+    )
+
+
+def weightings_at(
+    problem: Problem, vector: Vector, responses: Any, weights: Sequence[Weights | None]
+) -> tuple[Weighting, ...]:
+    """For these weights of the data, with unknown noise at its most likely level."""
+    mixed = [
+        Weighting(1.0, None if w is None else _blunders.mixing(data.noise, data.observed, w))
+        for data, w in zip(problem.data, weights, strict=True)
+    ]
+    if all(data.noise._is_estimated is None for data in problem.data):
+        return tuple(Weighting(jnp.ones((), vector.dtype), each.mixed) for each in mixed)
+    found = terms(problem._with(priors=()), vector, responses, mixed)
+    return tuple(
+        Weighting(level(data, rows), each.mixed)
+        for data, rows, each in zip(problem.data, found.data, mixed, strict=True)
+    )
+
+
+def weights_of(problem: Problem, end: End) -> tuple[Weights | None, ...]:
+    return tuple(
+        _blunders.weights_of(flags, end.cost.dtype) if data.noise.robust else None
+        for data, flags in zip(problem.data, end.outliers, strict=True)
+    )
+
+
+def _with_restarts(problem: Problem, options: Options, start: Vector) -> End:
+    if not problem.restarts:
+        return _in_rounds(problem, options, start)
+    steps = np.random.default_rng(0).standard_normal((1 + problem.restarts, start.size))
+    steps[0] = 0
+    assert problem._scale is not None
+    starts = start[None] + steps.astype(start.dtype) * problem._scale[None]
+
+    def attempt(state: tuple[Array, End, Array]) -> tuple[Array, End, Array]:
+        index, best, _ = state
+        end = _in_rounds(problem, options, starts[index])
+        best = select((index == 0) | (end.cost < best.cost), end, best)
+        best = best._replace(steps=state[1].steps + end.steps)
+        return index + 1, best, _misses(problem, best) & (options.max_steps > 0)
+
+    first = (jnp.int32(0), _blank(problem, start, options.method), jnp.bool_(True))
+    return jax.lax.while_loop(lambda s: s[2] & (s[0] < len(starts)), attempt, first)[1]
+
+
+def _misses(problem: Problem, end: End) -> Bool[Array, ""]:
+    """Whether the misfit is too large, or cannot be judged because the noise is unknown."""
+    vector, responses = problem._flatten(end.x), end.linearisation.responses
+    weightings = weightings_at(problem, vector, responses, weights_of(problem, end))
+    found = terms(problem._with(priors=()), vector, responses, weightings)
+    missed = ~end.finite
+    for data, rows in zip(problem.data, found.data, strict=True):
+        missed |= _trust.too_large(jnp.sum(rows**2), row_count(data), 1.0)
+        missed |= False if data.noise._is_estimated is None else data.noise._is_estimated
+    return missed
+
+
+class _Round(NamedTuple):
+    index: Int[Array, ""]  # negative during the continuation, and 0 for the plain fit
+    start: Vector
+    plain: Vector  # the optimum in which every datum has its full weight
+    weights: tuple[Weights | None, ...]
+    weightings: tuple[Weighting, ...]
+    end: End
+    done: Bool[Array, ""]
+
+
+def _in_rounds(problem: Problem, options: Options, start: Vector) -> End:
+    dtype, surveys = start.dtype, problem.data
+    robust = any(data.noise.robust for data in surveys)
+    # The level of unknown noise moves the optimum only if it is weighed against something.
+    weighed = len(surveys) > 1 or bool(problem.priors or surveys[0]._spreads)
+    estimated = weighed and any(data.noise._is_estimated is not None for data in surveys)
+    factors = jnp.append(problem.continuation.astype(dtype), 1)
+
+    def advance(state: _Round) -> _Round:
+        factor = factors[jnp.minimum(state.index, 0) - 1]
+        soft = robust & (state.index > 0) & (state.index <= _SOFT_ROUNDS)
+        rough = jnp.maximum(options.tolerance, _ROUGH_TOLERANCE)
+        tolerance = jnp.where((state.index < 0) | soft, rough, options.tolerance)
+        inflated = [each._replace(level=factor * each.level) for each in state.weightings]
+        minimum = descend(problem, options._replace(tolerance=tolerance), state.start, inflated)
+        return _next_round(problem, state, minimum, start, robust, estimated)
+
+    weights = tuple(jnp.ones(d.observed.shape, dtype) if d.noise.robust else None for d in surveys)
+    blank = _blank(problem, start, options.method)
+    weightings = tuple(
+        each._replace(level=_first_level(data, dtype))
+        for data, each in zip(
+            surveys,
+            weightings_at(problem, start, blank.linearisation.responses, weights),
+            strict=True,
+        )
+    )
+    index, no = jnp.int32(-problem.continuation.size), jnp.bool_(False)
+    first = _Round(index, start, start, weights, weightings, blank, no)
+    if not (robust or estimated or problem.continuation.size):
+        return advance(first).end
+    return jax.lax.while_loop(lambda state: ~state.done, advance, first).end
+
+
+def _first_level(data: Any, dtype: np.dtype) -> Float[Array, ""]:
+    if data.noise._is_estimated is None:
+        return jnp.ones((), dtype)
+    return jnp.where(data.noise._is_estimated, _FIRST_LEVEL * signal_to_noise(data), 1).astype(
+        dtype
+    )
+
+
+def _next_round(
+    problem: Problem, state: _Round, minimum: Minimum, first: Vector, robust: bool, estimated: bool
+) -> _Round:
+    vector, local, index = minimum.x, minimum.aux, state.index
+    weights, weightings, end, start = state.weights, state.weightings, state.end, vector
+    cost, following, settled = minimum.cost, index + 1, index >= 0
+    plain = jnp.where(index <= 0, vector, state.plain)
+
+    if any(data.noise._is_estimated is not None for data in problem.data):
+        weightings = weightings_at(problem, vector, local.responses, weights)
+        found = terms(problem, vector, local.responses, weightings)
+        cost = jnp.sum(found._replace(data=()).flat ** 2)
+        for data, rows, new, old in zip(
+            problem.data, found.data, weightings, state.weightings, strict=True
+        ):
+            cost += deviance(data, jnp.sum((new.level * rows) ** 2))
+            if estimated:
+                allowed = jnp.finfo(cost.dtype).eps ** 0.6 * new.level + 10 * rounding(data)
+                settled &= (jnp.abs(new.level - old.level) < allowed) | ~minimum.converged
+
+    if robust:
+        scores = _scores(problem, vector, local, weights, weightings)
+        present = [each for each in scores if each is not None]
+        suspicious = jnp.stack(
+            [
+                (s.distance > _SUSPICIOUS * _blunders.threshold(s.distance.size)).any()
+                for s in present
+            ]
+        ).any()
+        following = jnp.where((index == 0) & ~suspicious, _SOFT_ROUNDS + 1, following)
+        soft = following <= _SOFT_ROUNDS
+        named = tuple(
+            s.outliers if s else flags for s, flags in zip(scores, end.outliers, strict=True)
+        )
+        same = (_flat.flatten(named) == _flat.flatten(end.outliers)).all()
+        settled &= ~soft & same & ((index == 0) | (index > _SOFT_ROUNDS))
+        cost += sum(each.cost for each in present)
+        # Blunders may have led the plain fit astray. If there are none, it is the answer.
+        start = jnp.where((index == 0) & soft, first, vector)
+        start = jnp.where((index == _SOFT_ROUNDS) & ~_flat.flatten(named).any(), plain, start)
+        update = (index >= 0) & (index < _MOST_ROUNDS)
+        new_weights = tuple(s and jnp.where(soft, s.soft_weights, s.hard_weights) for s in scores)
+        weights = select(update, new_weights, weights)
+        end = end._replace(outliers=select(update & ~soft, named, end.outliers))
+        weightings = weightings_at(problem, vector, local.responses, weights)
+
+    end = end._replace(
+        x=problem._unflatten(vector),
+        cost=jnp.where(minimum.finite, cost, jnp.inf),
+        steps=end.steps + minimum.steps,
+        converged=minimum.converged & (settled | (not estimated)),
+        finite=minimum.finite,
+        linearisation=local,
+    )
+    done = settled | (index >= _MOST_ROUNDS) | ~minimum.finite | (problem.status != Status.OK.value)
+    return _Round(following, start, plain, weights, weightings, end, done)
+
+
+def _scores(
+    problem: Problem,
+    vector: Vector,
+    local: Linearisation,
+    weights: Sequence[Weights | None],
+    weightings: Sequence[Weighting],
+) -> list[_blunders.Scores | None]:
+    if local.jacobians is None:
+        found = terms(problem, vector, local.responses, weightings)
+        influence = jnp.zeros((found.flat.size, 0), vector.dtype)
+    else:
+        found, jacobian = linearised_terms(problem, vector, local, weightings, form="covariance")
+        jacobian = without_fixed(problem, jacobian)
+        influence = jacobian @ _stopgap.root(jacobian)[0]
+    parts = jnp.split(influence, np.cumsum([rows.size for rows in found.data]))
+    return [
+        None if w is None else _blunders.score(data.noise, data.observed, w, rows, part)
+        for data, w, rows, part in zip(problem.data, weights, found.data, parts, strict=False)
+    ]
+
+
+def without_fixed(problem: Problem, jacobian: Float[Array, "rows n"]) -> Float[Array, "rows n"]:
+    """With zero columns for the unknowns that equal bounds fix."""
+    bounds = problem._bounds
+    return jacobian if bounds is None else jnp.where((bounds[0] == bounds[1])[None], 0, jacobian)
