@@ -18,6 +18,9 @@ class Solution(NamedTuple):
     length: Float[Array, ""]  # of x, in the norm of the preconditioner's inverse
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
+    remainder: Float[Array, ""]  # relative to the right side, as `tolerance` is
+    direction: Vector  # the last one tried: if curvature stopped the solve, it has none
+    stiffest: Float[Array, ""]  # a lower limit of the largest eigenvalue
 
 
 class _State(NamedTuple):
@@ -69,7 +72,7 @@ def solve(
         return _State(
             x=jnp.where(curved, state.x + stride * state.direction, state.x),
             remainder=remainder,
-            direction=preconditioned + memory * state.direction,
+            direction=jnp.where(curved, preconditioned + memory * state.direction, state.direction),
             energy=energy,
             products=(
                 xx + stride * (2 * xd + stride * dd),
@@ -96,4 +99,12 @@ def solve(
             jnp.bool_(False),
         ),
     )
-    return Solution(unit * end.x, unit * jnp.sqrt(end.products[0]), end.steps, end.energy <= goal)
+    return Solution(
+        x=unit * end.x,
+        length=unit * jnp.sqrt(end.products[0]),
+        steps=end.steps,
+        converged=end.energy <= goal,
+        remainder=jnp.sqrt(jnp.abs(end.energy) / jnp.where(energy > 0, energy, 1)),
+        direction=end.direction,
+        stiffest=end.stiffest,
+    )

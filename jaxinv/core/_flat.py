@@ -10,7 +10,9 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _arguments, _checks
+from jaxinv.core._arguments import as_argument as as_argument
+from jaxinv.core._arguments import split as split
 
 Vector = Float[Array, " n"]
 Bounds = tuple[Vector, Vector]
@@ -22,6 +24,15 @@ def as_unknowns(name: str, tree: Any) -> Any:
     if not sum(leaf.size for leaf in jax.tree.leaves(tree)):
         raise ValueError(f"{name} holds no numbers.")
     return tree
+
+
+def model_unknowns(name: str, tree: Any) -> tuple[Any, Partial]:
+    """`as_unknowns` for a model that may hold more than numbers, and a function to restore it."""
+    leaves = jax.tree.leaves(tree)
+    if _arguments.is_numeric(tree) or len(leaves) == 1:
+        return as_unknowns(name, tree), Partial(_arguments.identity)
+    inexact, rebuild = split(tree)
+    return as_unknowns(name, inexact), rebuild
 
 
 def _is_numbers(node: Any) -> bool:
@@ -108,19 +119,6 @@ def as_bounds(bounds: Any, like: Any) -> Bounds | None:
     return lower, upper
 
 
-def as_argument(name: str, function: Any) -> Any:
-    """`function` in a form that `jit` takes as an argument, compiling once for each function."""
-    if not callable(function):
-        raise ValueError(f"{name} must be a function, not {type(function).__name__}.")
-    if all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in jax.tree.leaves(function)):
-        return function  # a callable pytree, whose arrays may change without a new program
-    try:
-        hash(function)
-    except TypeError:
-        return Partial(lambda *arguments: function(*arguments))
-    return Partial(function)
-
-
 def hoist(function: Callable[[Any], Any], example: Any) -> Partial:
     """Trace `function` once. The leaves of the returned pytree are all that it closes over.
 
@@ -129,6 +127,7 @@ def hoist(function: Callable[[Any], Any], example: Any) -> Partial:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(example)
     program, structure = traced.jaxpr, jax.tree.structure(shapes)
 
+    @jax.jit  # so that JAX keeps each transformation of the program, and makes it only once
     def run(constants: list[Array], argument: Any) -> Any:
         outputs = jax.core.eval_jaxpr(program, constants, *jax.tree.leaves(argument))
         return jax.tree.unflatten(structure, outputs)
@@ -143,6 +142,53 @@ def on_vectors(function: Callable[[Any, Any], Any], like: Any, args: Any) -> Par
         return flatten(function(unflatten(vector, like), args)).astype(vector.dtype)
 
     return hoist(flat, flatten(like))
+
+
+def with_jacobian(function: Callable[[Vector], Any], x: Vector) -> tuple[Any, Any]:
+    """`function(x)` and the Jacobian `[..., n]` of each leaf, by forward mode if it has one."""
+    try:
+        return _by_forward_mode(function, x, jnp.eye(x.size, dtype=x.dtype))
+    except (TypeError, NotImplementedError) as error:
+        if not _lacks_forward_mode(error):
+            raise
+    jacobian, values = jax.jacrev(lambda x: (function(x),) * 2, has_aux=True)(x)
+    return values, jacobian
+
+
+def is_reverse_only(function: Partial, x: Vector) -> bool:
+    """Whether the hoisted `function` has a `custom_vjp` on the way from `x`, as ODE solvers do."""
+    try:
+        jax.eval_shape(lambda: _by_forward_mode(function, x, x[None]))
+    except (TypeError, NotImplementedError) as error:
+        if not _lacks_forward_mode(error):
+            raise
+        return True
+    return False
+
+
+def linear_maps(function: Partial, x: Vector) -> tuple[Vector, Any, Any]:
+    """The hoisted `function` at `x`, and the products with its Jacobian and with the transpose."""
+    if not is_reverse_only(function, x):
+        values, apply = jax.linearize(function, x)
+        pull_back = jax.linear_transpose(apply, x)
+        return values, apply, lambda vector: pull_back(vector)[0]
+    values, pull_back = jax.vjp(function, x)
+    # Any cotangent would do, but at zero an adaptive solver chooses its steps badly.
+    push = jax.vjp(pull_back, jnp.ones_like(values))[1]
+    return values, lambda vector: push((vector,))[0], lambda vector: pull_back(vector)[0]
+
+
+def _by_forward_mode(function: Callable[[Vector], Any], x: Vector, tangents: Array) -> Any:
+    # The jit discards what has been traced if forward mode fails half way.
+    @jax.jit
+    def push(tangents: Array) -> Any:
+        return jax.vmap(lambda dot: jax.jvp(function, (x,), (dot,)), out_axes=(None, -1))(tangents)
+
+    return push(tangents)
+
+
+def _lacks_forward_mode(error: Exception) -> bool:
+    return any(word in str(error) for word in ("custom_vjp", "custom_lin", "forward-mode"))
 
 
 def preconditioner_on_vectors(build: Callable[[Any, Any], Any], like: Any, args: Any) -> Partial:

@@ -7,7 +7,7 @@ is added to a program that is not differentiated.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,40 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxinv.core import _cg, _flat, _linalg
+from jaxinv.core._covariance import rank_tolerance as rank_tolerance
+from jaxinv.core._deferred import moving_leaves
+from jaxinv.core._deferred import with_derivative as with_derivative
 from jaxinv.core._flat import Bounds, Vector
 
 # Conjugate gradients need n steps in exact arithmetic, and several times more with rounding.
 _CG_STEPS_PER_UNKNOWN = 10
+# The mixed derivative ∂θ∇F is formed whole if it takes no more room than this many Jacobians.
+_MOST_JACOBIANS = 8
+
+
+class _Variation(NamedTuple):
+    """A hoisted function, and the tangents of those of its leaves that move: dθ."""
+
+    function: Partial
+    dots: dict[int, Array]
+
+    @property
+    def point(self) -> dict[int, Array]:
+        leaves = jax.tree.leaves(self.function)
+        return {index: leaves[index] for index in self.dots}
+
+    def at(self, point: dict[int, Array]) -> Partial:
+        leaves, structure = jax.tree.flatten(self.function)
+        return jax.tree.unflatten(structure, [point.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    def of(self, quantity: Callable[[Partial], Any]) -> Any:
+        """The tangent of `quantity(function)`."""
+        return jax.jvp(lambda point: quantity(self.at(point)), (self.point,), (self.dots,))[1]
+
+    def through(self, jacobians: dict[int, Array]) -> Vector:
+        """The tangent of a vector, from its Jacobians `[n, ...]` by the moving leaves."""
+        terms = [jnp.tensordot(jacobians[i], dot, dot.ndim).real for i, dot in self.dots.items()]
+        return sum(terms[1:], terms[0])
 
 
 def attach(
@@ -78,7 +108,10 @@ def least_squares(
 
 
 def minimum(cost: Partial, x: Vector, *, ok: ArrayLike, preconditioner: Any = None) -> Vector:
-    """`x`, which minimises the hoisted `cost`, differentiated by conjugate gradients."""
+    """`x`, which minimises the hoisted `cost`, differentiated by conjugate gradients.
+
+    If they fail, as they do at a saddle, the derivative is NaN: no status can be set by then.
+    """
     x = jax.lax.stop_gradient(x)
     return _optimum(_matrix_free_tangent, cost, x, jnp.asarray(ok), preconditioner)
 
@@ -88,8 +121,8 @@ def root(function: Partial, x: Float[Array, ""], *, ok: ArrayLike) -> Float[Arra
     return _optimum(_root_tangent, function, jax.lax.stop_gradient(x), jnp.asarray(ok), None)
 
 
-def _root_tangent(function: Partial, x: Array, vary: Any, _: None) -> Array:
-    return -vary(lambda moved: moved(x)) * _finite(1 / jax.jacfwd(function)(x))
+def _root_tangent(variation: _Variation, x: Array, _: None) -> Array:
+    return -variation.of(lambda moved: moved(x)) * _finite(1 / jax.jacfwd(variation.function)(x))
 
 
 def _holding(residual: Partial, held: Array, bound: Vector, x: Vector) -> Vector:
@@ -113,41 +146,66 @@ def _optimum(tangent: Any, function: Partial, x: Vector, ok: Array, precondition
 def _optimum_jvp(tangent: Any, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     function, _, ok, preconditioner = primals
     x = _optimum(tangent, *primals)  # so that higher derivatives are implicit too
-    leaves, structure = jax.tree.flatten(function)
-    # Masking on the way in as well as out keeps a failed element's NaN from shared parameters.
-    moving = {
-        index: jnp.where(ok, dot, 0)
-        for index, dot in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(dot, SymbolicZero) and dot.dtype != jax.dtypes.float0
-    }
-    if not moving:
+    if not (dots := moving_leaves(tangents[0], ok)):
         return x, jnp.zeros_like(x)
-
-    def vary(quantity: Callable[[Partial], Any]) -> Any:
-        def at(values: dict[int, Array]) -> Any:
-            merged = [values.get(index, leaf) for index, leaf in enumerate(leaves)]
-            return quantity(jax.tree.unflatten(structure, merged))
-
-        return jax.jvp(at, ({index: leaves[index] for index in moving},), (moving,))[1]
-
-    return x, jnp.where(ok, tangent(function, x, vary, preconditioner), 0)
+    return x, jnp.where(ok, tangent(_Variation(function, dots), x, preconditioner), 0)
 
 
-def _dense_tangent(residual: Partial, x: Vector, vary: Any, _: None) -> Vector:
+def _dense_tangent(variation: _Variation, x: Vector, _: None) -> Vector:
     """Solve (JᵀJ + S) dx = −(Jᵀ dr + dJᵀ r), where S = Σ rᵢ∇²rᵢ, without squaring cond(J)."""
-    at_optimum = residual(x)
-
-    def parts(function: Partial, point: Vector) -> tuple[Vector, Vector]:
-        values, pull_back = jax.vjp(function, point)
-        return values, pull_back(at_optimum)[0]
-
-    jacobian, curvature = map(_finite, jax.jacfwd(partial(parts, residual))(x))
+    reverse_only = _flat.is_reverse_only(variation.function, x)
+    jacobian, curvature, change, turn = (_by_reverse if reverse_only else _by_forward)(variation, x)
+    jacobian, curvature = _finite(jacobian), _finite(curvature)
     basis, kept = _whitening(*jax.lax.stop_gradient((jacobian, curvature)))
     whitened = jacobian @ basis
     hessian = whitened.T @ whitened + basis.T @ curvature @ basis + jnp.diag(~kept)
-    inverse = _finite(_linalg.inverse(hessian))
-    change, turn = vary(lambda function: parts(function, x))
-    return -basis @ (inverse @ (change @ whitened + turn @ basis))
+    force = turn.astype(x.dtype) @ basis
+    if change is not None:
+        force += change @ whitened
+    return -basis @ (_finite(_linalg.inverse(hessian)) @ force)
+
+
+def _by_forward(variation: _Variation, x: Vector) -> tuple[Array, Array, Vector | None, Vector]:
+    """J, S, dr and dJᵀ r. Second derivatives are slow to compile, so one program gives them all."""
+    rows = jax.eval_shape(variation.function, x).size
+    whole = sum(dot.size for dot in variation.dots.values()) <= _MOST_JACOBIANS * rows
+
+    def gradients(x: Vector) -> tuple[Vector, Any]:
+        point = variation.point if whole else {}
+        values, pull_back = jax.vjp(lambda x, point: variation.at(point)(x), x, point)
+        return values, pull_back(_constant_once(values))
+
+    def along(direction: Vector) -> Any:
+        return jax.jvp(gradients, (x,), (direction,))
+
+    (values, _), (columns, (curvature, mixed)) = jax.vmap(along, out_axes=(None, 0))(
+        jnp.eye(x.size, dtype=x.dtype)
+    )
+    if whole:
+        turn = variation.through(mixed)
+    else:
+        turn = variation.of(lambda function: jax.vjp(function, x)[1](values)[0])
+    return columns.T, curvature, variation.of(lambda function: function(x)), turn
+
+
+def _by_reverse(variation: _Variation, x: Vector) -> tuple[Array, Array, Vector | None, Vector]:
+    """As `_by_forward`, but with Jᵀ dr added to dJᵀ r, which does square cond(J)."""
+    jacobian = jax.jacrev(variation.function)(x)
+    gradient = jax.grad(lambda x, point: _cost(variation.at(point), x))
+    pull_back = jax.vjp(gradient, x, variation.point)[1]
+    hessian, mixed = jax.vmap(pull_back)(jnp.eye(x.size, dtype=x.dtype))
+    return jacobian, hessian - jacobian.T @ jacobian, None, variation.through(mixed)
+
+
+@jax.custom_jvp
+def _constant_once(values: Vector) -> Vector:
+    """`stop_gradient` for the innermost derivative only, so that higher ones stay right."""
+    return values
+
+
+@partial(_constant_once.defjvp, symbolic_zeros=True)
+def _constant_once_jvp(primals: Any, _: Any) -> tuple[Vector, Any]:
+    return primals[0], SymbolicZero(jax.typeof(primals[0]).to_tangent_aval())
 
 
 def _whitening(
@@ -166,23 +224,28 @@ def _whitening(
     return basis * jnp.where(kept, jax.lax.rsqrt(singular**2 + bending), 0)[None], kept
 
 
-def rank_tolerance(x: Vector) -> float:
-    """Singular values below this are rounding, in a Jacobian by `x` with unit columns."""
-    return 8 * x.size**0.5 * float(jnp.finfo(x.dtype).eps)
+def _matrix_free_tangent(variation: _Variation, x: Vector, preconditioner: Any) -> Vector:
+    eps = float(jnp.finfo(x.dtype).eps)
 
-
-def _matrix_free_tangent(cost: Partial, x: Vector, vary: Any, preconditioner: Any) -> Vector:
     def solve(hessian: _cg.Linear, right: Vector) -> Vector:
-        return _cg.solve(
+        solution = _cg.solve(
             hessian,
             right,
-            tolerance=float(jnp.finfo(x.dtype).eps) ** 0.7,
+            tolerance=eps**0.7,
             max_steps=100 + _CG_STEPS_PER_UNKNOWN * x.size,
             preconditioner=preconditioner and (lambda vector: preconditioner((x, vector))),
-        ).x
+        )
+        # A solve that stalls with a third of the digits is still of use.
+        return jnp.where(solution.remainder <= eps ** (1 / 3), solution.x, jnp.nan)
 
-    _, hessian = jax.linearize(jax.grad(cost), x)
-    push = vary(lambda function: jax.grad(function)(x))
+    if _flat.is_reverse_only(variation.function, x):
+        pull_back = jax.vjp(jax.grad(variation.function), x)[1]
+
+        def hessian(vector: Vector) -> Vector:
+            return pull_back(vector)[0]  # it is symmetric
+    else:
+        _, hessian = jax.linearize(jax.grad(variation.function), x)
+    push = variation.of(lambda function: jax.grad(function)(x))
     return -jax.lax.custom_linear_solve(hessian, push, solve, symmetric=True)
 
 

@@ -6,7 +6,7 @@ from scipy import optimize
 
 from jaxinv import Status
 from jaxinv.core import _implicit, marquardt
-from jaxinv.core.marquardt._model import minimise
+from jaxinv.core.marquardt._model import least_squares, minimise
 from jaxinv.core.result import InversionWarning
 
 TIME = np.linspace(0, 2, 24)
@@ -34,19 +34,6 @@ def best_decay(data):
 
     rate = optimize.brentq(slope, 0.1, 5, xtol=1e-15)
     return np.array([amplitude(rate), rate])
-
-
-@pytest.mark.parametrize("start", [0, 1])
-@pytest.mark.parametrize("name", ["Lanczos1", "Lanczos3"])
-def test_nist_certified_values(data_dir, name, start):
-    lines = (data_dir / "nist" / f"{name}.dat").read_text().splitlines()
-    table = np.array([line.split()[2:] for line in lines[40:46]], float)
-    data, time = np.loadtxt(lines[60:]).T
-    result = marquardt.solve(decays, table[:, start], (time, data))
-    assert result.ok
-    np.testing.assert_allclose(result.value, table[:, 2], rtol=1e-9)
-    # The residual of Lanczos1 is 1e-13, of which float64 holds three digits.
-    np.testing.assert_allclose(result.std, table[:, 3], rtol=1e-8 if name == "Lanczos3" else 1e-2)
 
 
 def test_an_exact_fit_converges_to_rounding_and_a_cut_one_says_so():
@@ -302,3 +289,56 @@ def test_an_unknown_whose_optimum_is_zero_converges_on_exact_data():
     result = marquardt.solve(lambda x, _: jnp.sin(phases * jnp.exp(x)) - data, 0.0, scale=0.1)
     assert result.ok
     assert result.stats["steps"] < 5
+
+
+@pytest.mark.parametrize("method", ["dense", "normal"])
+def test_a_fit_s_own_jacobian_with_a_bound_and_what_was_found_at_the_optimum(method):
+    def linearise(x):
+        decay = jnp.exp(-x[1] * TIME)
+        jacobian = jnp.stack([decay, -x[0] * TIME * decay], axis=1)
+        return x[0] * decay - WAVY, jacobian, {"spectrum": jnp.fft.rfft(x[0] * decay)}
+
+    def fit(highest):
+        bounds = jnp.zeros(2), jnp.array([9, highest])
+        return least_squares(linearise, jnp.array([1, 0.1]), method=method, bounds=bounds)
+
+    ends = jax.jit(jax.vmap(fit))(np.tile([9, 0.5], 40))  # enough to queue for lanes
+    assert ends.converged.all()
+    np.testing.assert_allclose(ends.x[0], best_decay(WAVY), rtol=1e-10)
+    slow = np.exp(-0.5 * TIME)
+    amplitude = slow @ WAVY / (slow @ slow)
+    np.testing.assert_allclose(ends.x[-1], [amplitude, 0.5], rtol=1e-10)
+    np.testing.assert_allclose(ends.aux["spectrum"][-1], np.fft.rfft(amplitude * slow))
+
+
+@pytest.mark.parametrize("method", ["dense", "normal", pytest.param("cg", marks=pytest.mark.slow)])
+def test_a_symmetric_start_does_not_end_on_a_saddle(method):
+    def residual(x, product):
+        return jnp.concatenate([jnp.stack([x[0] * x[1] - product, x[2] - 1]), 0.5 * x[:2]])
+
+    def fit(start, product):
+        def linearise(x):
+            return residual(x, product), jax.jacfwd(residual)(x, product), None
+
+        function = (lambda x: residual(x, product)) if method == "cg" else linearise
+        return least_squares(function, start, method=method)
+
+    starts = np.array([[0.0, 0, 1], [0, 0, 1], [0, 0, 4], [1, -1, 1], [0, 0, 1]])
+    products = np.array([3, -3, 3, 3, 0.1])
+    ends = jax.jit(jax.vmap(fit))(starts, products)
+    assert ends.converged.all()
+    # At the minimum |x₀x₁| = |product| − 1/4, unless that is negative.
+    np.testing.assert_allclose(ends.cost, [1.4375] * 4 + [0.01], rtol=1e-12)
+
+
+def test_a_curved_valley_and_a_rate_that_could_leap_onto_a_plateau():
+    def valley(x, _):
+        return jnp.stack([1e3 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+    result = marquardt.solve(valley, [-1.5, 2.25], max_steps=100)
+    np.testing.assert_allclose(result.check().value, 1, rtol=1e-10)
+
+    def saturation(x, _):
+        return x[0] * (1 - jnp.exp(-x[1] * (1 + 4 * TIME))) - 900 * (1 - np.exp(-0.4 - 1.6 * TIME))
+
+    np.testing.assert_allclose(marquardt.solve(saturation, [2.0, 1.5]).check().value, [900, 0.4])

@@ -14,7 +14,9 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-LANES = 32
+from jaxinv.core import _flat
+
+LANES = 32  # tuned on fits of five unknowns
 
 
 class Loop(NamedTuple):
@@ -81,19 +83,12 @@ def _over_batch(
 
 def _queue(loop: Loop, inputs_of: Callable[[Array], Any], count: int) -> Any:
     # A state travels as one row, so that storing it is one operation to compile.
-    shapes, structure = jax.tree.flatten(
-        jax.eval_shape(lambda: loop.begin(inputs_of(jnp.int32(0))))
-    )
-    dtype = jnp.result_type(*(leaf.dtype for leaf in shapes))
-    sizes = [leaf.size for leaf in shapes]
-
-    def pack(state: Any) -> Array:
-        return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in jax.tree.leaves(state)])
+    like = jax.eval_shape(lambda: loop.begin(inputs_of(jnp.int32(0))))
+    blank = jax.eval_shape(_flat.flatten, like)
+    pack = _flat.flatten
 
     def unpack(row: Array) -> Any:
-        parts = zip(jax.lax.split(row, sizes), shapes, strict=True)
-        leaves = [part.astype(to.dtype).reshape(to.shape) for part, to in parts]
-        return jax.tree.unflatten(structure, leaves)
+        return _flat.unflatten(row, like)
 
     def one_lane(element: Array, row: Array, vacant: Array) -> tuple[Array, Array]:
         inputs = inputs_of(jnp.minimum(element, count - 1))
@@ -109,9 +104,9 @@ def _queue(loop: Loop, inputs_of: Callable[[Array], Any], count: int) -> Any:
 
     first: tuple[Array, ...] = (
         jnp.arange(LANES, dtype=jnp.int32),
-        jnp.zeros((LANES, sum(sizes)), dtype),
+        jnp.zeros((LANES, blank.size), blank.dtype),
         jnp.ones(LANES, bool),
-        jnp.zeros((count, sum(sizes)), dtype),
+        jnp.zeros((count, blank.size), blank.dtype),
     )
     ends = jax.lax.while_loop(lambda carry: carry[0].min() < count, one_pass, first)[-1]
     return jax.vmap(unpack)(ends)

@@ -1,4 +1,4 @@
-"""The Marquardt loop, in Moré's trust-region form.
+"""The Levenberg-Marquardt loop.
 
 Each pass evaluates the trial point, accepts or rejects it, and proposes the next. The first trial
 is the start, so the residual and its Jacobian appear once in the program.
@@ -10,53 +10,72 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxinv.core import _flat
 from jaxinv.core._flat import Vector
-from jaxinv.core.marquardt import _lanes, _penalty, _step
+from jaxinv.core.marquardt import _lanes, _penalty
+from jaxinv.core.marquardt._damping import ACCEPT_ABOVE, GROW_ABOVE, LiDamping, TrustRegion
+from jaxinv.core.marquardt._methods import Dense, MatrixFree, OwnModel, Request
 from jaxinv.core.marquardt._problem import (
-    Options,
     Point,
     Problem,
-    evaluate,
+    Step,
+    blocked,
     is_finite,
     nonzero,
     select,
 )
 
-Inputs = tuple[Problem, Options, Vector]
+Inputs = tuple[Problem, Vector]
+
+# The next three are tuned on NIST's problems, from their own starts and from perturbed ones.
+_CORRECTION_RADIUS = 0.1  # of the length of the step that is corrected
+_CORRECTION_RECOVERS = 0.5  # of the fall in cost that the step missed, or it is not tried
+_EVAPORATED = 1e-2  # of its norm, if no more is left of a column of J after one step
+
+# Of √tolerance·‖r‖: far above what ends the search, yet with no effect on the cost at that level.
+_PERTURBATION = 0.1
+# Generous counts of the rounding errors in a sum of squares, and in each of its terms.
+_ROUNDINGS_OF_SUM, _ROUNDINGS_OF_TERM = 1000, 30
 
 
 class State(NamedTuple):
     point: Point  # the best so far
-    step: _step.Step
+    step: Step
     penalty: Any
-    stiffness: Vector  # the largest norm that each column of J has had
-    radius: Array
+    column_scale: Vector  # the largest norm that each column of J has had
+    limit: Array  # the radius or the damping
     steps: Array  # trial points after the start
-    afresh: Array  # the trial is the start of a round, with nothing to be compared to
+    restart: Array  # the trial need not lower the cost, and the limit starts anew
+    correcting: Array  # the trial corrects the last one, whose length and prediction `step` keeps
+    gained: Array  # the gain ratio of that one, if it was accepted
     finite: Array  # false if the start could not be evaluated
     done: Array
     converged: Array
 
 
-def search(problem: Problem, options: Options, start: Vector) -> State:
+def search(problem: Problem, start: Vector) -> State:
     """Iterate from `start`. No input may carry a derivative."""
-    if options.bounds is not None:
-        start = jnp.clip(start, *options.bounds)
-    return _lanes.run(_lanes.Loop(_begin, _advance, _going), (problem, options, start))
+    if problem.bounds is not None:
+        start = jnp.clip(start, *problem.bounds)
+    return _lanes.run(_lanes.Loop(_begin, _advance, _going), (problem, start))
 
 
 def _begin(inputs: Inputs) -> State:
-    problem, options, start = inputs
+    problem, start = inputs
     zero, no = jnp.zeros((), start.dtype), jnp.bool_(False)
-    blank = _blank_point(problem, options, start)
+    shapes = jax.eval_shape(_evaluate, problem, start)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    blank = blank._replace(x=jnp.where(jnp.isfinite(start), start, 0))
     return State(
         point=blank,
-        step=_step.Step(start, zero, zero, zero),
-        penalty=_penalty.initial(blank, options.penalty),
-        stiffness=jnp.zeros_like(start),
-        radius=zero,
+        step=Step(start, zero, zero, zero),
+        penalty=_penalty.initial(blank, problem.fixed_penalty),
+        column_scale=jnp.zeros_like(start),
+        limit=zero,
         steps=jnp.int32(-1),
-        afresh=~no,
+        restart=~no,
+        correcting=no,
+        gained=zero,
         finite=no,
         done=no,
         converged=no,
@@ -64,157 +83,186 @@ def _begin(inputs: Inputs) -> State:
 
 
 def _going(inputs: Inputs, state: State) -> Array:
-    return ~state.done & (state.steps < inputs[1].max_steps)
+    return ~state.done & (state.steps < inputs[0].max_steps)
 
 
-def _blank_point(problem: Problem, options: Options, start: Vector) -> Point:
-    zeros, unknowns = jnp.zeros_like(start), start.size
-    factor = slack = normals = None
-    if options.method == "dense":
-        rows = jax.eval_shape(problem.residual, start).size
-        factor = jnp.zeros((min(rows, unknowns + 1), unknowns + 1), start.dtype)
-    if problem.constraints is not None:
-        slack = jnp.zeros_like(jax.eval_shape(problem.constraints, start))
-        normals = jnp.zeros((slack.size, unknowns), start.dtype)
-    x = jnp.where(jnp.isfinite(start), start, 0)
-    return Point(x, zeros[0], zeros, zeros, factor, slack, normals)
+@jax.jit
+def _evaluate(problem: Problem, x: Vector) -> Point:
+    point = problem.method.evaluate(x)
+    if problem.constraints is None:
+        return point
+    slack, normals = _flat.with_jacobian(problem.constraints, x)
+    return point._replace(slack=slack, normals=normals)
 
 
 @jax.jit  # traced once, however many times `vmap` asks for the loop
 def _advance(inputs: Inputs, state: State) -> State:
-    problem, options, start = inputs
+    problem, start = inputs
     eps = float(jnp.finfo(start.dtype).eps)
-    trial = evaluate(problem, state.step.trial, options.method)
+    trial = _evaluate(problem, state.step.trial)
     finite = is_finite(trial)
-    ratio = jnp.where(finite, _gain_ratio(options, state, trial), -1)
-    accepted = finite & (state.afresh | (ratio > 1e-4))
+    gain = jnp.where(finite, _gain_ratio(problem, state, trial), -1)
+    level = trial.cost <= state.point.cost * (1 + jnp.sqrt(jnp.maximum(problem.tolerance, eps)))
+    accepted = finite & (~state.finite | (state.restart & level) | (gain > ACCEPT_ABOVE))
     point = select(accepted, trial, state.point)
+    gain = jnp.where(state.gained > 0, state.gained + jnp.maximum(gain, 0), gain)
 
     # Remembering a column's norm keeps an unknown that loses its effect from running away.
     memory = jnp.where(point.columns > 0, point.columns / eps**0.5, jnp.inf)
-    stiffness = jnp.clip(state.stiffness, point.columns, memory)
-    scaling = _scaling(options, stiffness)
+    column_scale = jnp.clip(state.column_scale, point.columns, memory)
+    scaling = nonzero(column_scale) if problem.scale is None else 1 / problem.scale
     penalty = state.penalty
-    shifted = penalty is not None and options.penalty is None
-    if shifted:
-        penalty = _penalty.reweigh(point, penalty, stiffness, state.afresh)
+    augmented = penalty is not None and problem.fixed_penalty is None
+    if augmented:
+        penalty = _penalty.reweigh(point, penalty, column_scale, state.restart)
     merit = _penalty.penalised(point, penalty)
-    radius = jnp.where(
-        state.afresh,
-        _first_radius(options, merit, scaling),
-        _next_radius(options, state, ratio),
+    limit = jnp.where(
+        state.restart,
+        problem.rule.first(merit, scaling),
+        problem.rule.next(state.limit, state.step.length, gain),
     )
-    walls = penalty and _penalty.walls(point, penalty)
-    step = _step.propose(problem, options, merit, walls, scaling, radius)
+
+    perturbation = _perturbation(problem, state, merit)
+    request = Request(
+        merit, penalty and _penalty.rows(point, penalty), scaling, limit, perturbation
+    )
+    correcting = jnp.bool_(False)
+    if _corrects(problem):
+        radius = _CORRECTION_RADIUS * state.step.length
+        correcting = finite & (gain < GROW_ABOVE) & ~state.restart & ~state.correcting
+        correcting &= _can_be_corrected(problem, state, trial, scaling, radius)
+        origin, radius = select(correcting, (trial, radius), (merit, limit))
+        request = request._replace(point=origin, limit=radius)
+    step = problem.method.propose(problem, request)
+    if _corrects(problem):
+        corrected = state.step._replace(trial=step.trial), state.limit
+        step, limit = select(correcting, corrected, (step, limit))
 
     # Moving x by one rounding error changes the residual by about this much.
     rounding = eps * jnp.linalg.norm(merit.columns * (jnp.abs(point.x) + eps * jnp.abs(start)))
-    negligible = options.tolerance * jnp.sqrt(merit.cost) + 2 * rounding
+    negligible = problem.tolerance * jnp.sqrt(merit.cost) + 2 * rounding
     settled = step.change <= negligible
-    if options.schedule == "li":
+    if isinstance(problem.rule, LiDamping):
         # A small step may only mean that the damping has yet to come down.
         settled &= ~accepted | (step.change == 0)
-    free = ~_step.blocked(merit, options)
-    close = (state.steps + 1 >= options.max_steps) & (
-        step.predicted <= options.tolerance * merit.cost
-    )
-    stationary = _is_stationary(merit, free, stiffness, options)
-    if options.method != "model":
+    last = state.steps + 1 >= problem.max_steps
+    close = last & (step.change**2 <= problem.tolerance * merit.cost)
+    free = ~blocked(merit, problem.bounds)
+    stationary = _is_stationary(problem, merit, free, column_scale)
+    if not isinstance(problem.method, OwnModel):
         # An unknown near zero can take steps that are large to it, yet lost in the residual.
-        unfelt = (trial.cost == state.point.cost) & (trial.gradient == state.point.gradient).all()
-        settled |= unfelt & stationary & ~state.afresh
+        same = (trial.cost == state.point.cost) & (trial.gradient == state.point.gradient).all()
+        settled |= same & stationary & ~state.restart
+    settled &= ~correcting
     converged = (settled | close) & stationary
-    if options.gradient_tolerance is not None:
-        converged = jnp.linalg.norm(merit.gradient * free) <= options.gradient_tolerance
+    if problem.gradient_tolerance is not None:
+        converged = jnp.linalg.norm(merit.gradient * free) <= problem.gradient_tolerance
         settled = converged | (step.trial == point.x).all()
 
-    afresh = jnp.bool_(False)
-    if shifted:
+    # From a stationary start the step is the perturbation alone, and may well go uphill.
+    restart = (perturbation > 0) & (step.predicted <= 4 * perturbation**2)
+    if augmented:
         gap = _penalty.gap(point, penalty)
-        exact = gap <= 10 * negligible
-        afresh = ~exact & (settled | (step.change <= 0.1 * gap))
-        settled = (settled & exact) | (afresh & (penalty.rounds >= _penalty.MAX_ROUNDS))
+        exact = gap <= _penalty.EXACT * negligible
+        new_multipliers = ~exact & (settled | (step.change <= _penalty.INEXACT_ROUND * gap))
+        settled = (settled & exact) | (new_multipliers & (penalty.rounds >= _penalty.MAX_ROUNDS))
         converged &= exact
-        afresh &= ~settled
-        penalty = select(afresh, _penalty.next_round(point, penalty), penalty)
-        step = step._replace(trial=jnp.where(afresh, point.x, step.trial))
+        new_multipliers &= ~settled
+        penalty = select(new_multipliers, _penalty.next_round(point, penalty), penalty)
+        step = step._replace(trial=jnp.where(new_multipliers, point.x, step.trial))
+        restart |= new_multipliers
 
     started = state.finite | finite
     return State(
         point=point,
         step=step,
         penalty=penalty,
-        stiffness=stiffness,
-        radius=radius,
+        column_scale=column_scale,
+        limit=limit,
         steps=state.steps + 1,
-        afresh=afresh,
+        restart=restart,
+        correcting=correcting,
+        gained=jnp.where(correcting & accepted, gain, 0),
         finite=started,
         done=settled | ~started,
         converged=converged & started,
     )
 
 
-def _gain_ratio(options: Options, state: State, trial: Point) -> Array:
+def _gain_ratio(problem: Problem, state: State, trial: Point) -> Array:
     """The fall in cost over the predicted fall; negative for a step that should not be taken."""
     old, new = (_penalty.penalised(point, state.penalty) for point in (state.point, trial))
     fall, predicted = old.cost - new.cost, state.step.predicted
     # Costs can only locate a minimum to half the digits. Once their difference is lost in
     # rounding, integrate the gradient along the step instead.
-    size = jnp.sqrt(old.cost) * jnp.linalg.norm(old.columns * old.x)
-    rounding = jnp.finfo(fall.dtype).eps * (1000 * old.cost + 30 * size)
     integral = -jnp.sum((old.gradient + new.gradient) * (new.x - old.x))
-    if options.method == "model":
+    if isinstance(problem.method, OwnModel):
         integral = predicted
-    fall = jnp.where(jnp.maximum(jnp.abs(fall), predicted) <= rounding, integral, fall)
-    return jnp.where(predicted > 0, fall / predicted, -1)
+    lost = jnp.maximum(jnp.abs(fall), predicted) <= _cost_rounding(old)
+    gain = jnp.where(predicted > 0, jnp.where(lost, integral, fall) / predicted, -1)
+    if _corrects(problem) and problem.scale is None:
+        gain = jnp.where(_evaporates(old, new), jnp.minimum(gain, 0), gain)
+    return gain
 
 
-def _scaling(options: Options, stiffness: Vector) -> Vector:
-    if options.scale is not None:
-        return 1 / options.scale
-    if options.method == "cg" or options.schedule == "li":
-        return jnp.ones_like(stiffness)
-    return nonzero(stiffness)
+def _cost_rounding(point: Point) -> Array:
+    size = jnp.sqrt(point.cost) * jnp.linalg.norm(point.columns * point.x)
+    eps = jnp.finfo(size.dtype).eps
+    return eps * (_ROUNDINGS_OF_SUM * point.cost + _ROUNDINGS_OF_TERM * size)
 
 
-def _first_radius(options: Options, point: Point, scaling: Vector) -> Array | float:
-    if options.schedule == "li":
-        return options.damping_factor / options.damping
-    if options.method == "model":
-        return 1 / options.damping
-    if options.scale is not None:
-        return point.x.size**0.5
-    if options.method == "cg":
-        return jnp.inf
-    felt = jnp.where(point.columns > 0, scaling * point.x, 0)
-    # A bolder first step more often leaves the start's basin.
-    return 0.2 * nonzero(jnp.maximum(jnp.linalg.norm(felt), jnp.sqrt(point.cost)))
+def _evaporates(old: Point, new: Point) -> Array:
+    """Whether an unknown leaps onto a plateau, as a decay rate can, with no way back from there."""
+    left = _EVAPORATED * jnp.sqrt(jnp.minimum(new.cost / old.cost, 1))
+    return ((new.columns < left * old.columns) & (jnp.abs(new.x) > 2 * jnp.abs(old.x))).any()
 
 
-def _next_radius(options: Options, state: State, ratio: Array) -> Array:
-    radius, length = state.radius, state.step.length
-    if options.schedule == "li":
-        grown = jnp.minimum(radius * options.damping_factor, jnp.finfo(radius.dtype).max)
-        return jnp.where(ratio > 1e-4, grown, radius / options.damping_factor)
-    if options.method == "model":
-        # Nielsen's rule.
-        factor = jnp.clip(1 - (2 * ratio - 1) ** 3, 1 / options.damping_factor, 2)
-        grown = jnp.minimum(radius / factor, jnp.finfo(radius.dtype).max ** 0.5)
-        return jnp.where(ratio > 1e-4, grown, radius / options.damping_factor)
-    shrunk = jnp.where(ratio > -1, 0.5, 0.25).astype(radius.dtype) * jnp.minimum(radius, length)
-    kept = jnp.where(ratio > 0.75, jnp.maximum(radius, 2 * length), radius)
-    return jnp.where(ratio > 0.25, kept, shrunk)
+def _corrects(problem: Problem) -> bool:
+    """Whether a poor step gets a second-order correction before it is judged.
+
+    A long step along a curved valley ends up its side. A short one from there returns to the floor,
+    and if the two together are good the radius can grow. Unlike geodesic acceleration, this needs
+    no second derivative.
+    """
+    plain = isinstance(problem.method, Dense) and problem.constraints is None
+    return plain and isinstance(problem.rule, TrustRegion)
 
 
-def _is_stationary(point: Point, free: Array, stiffness: Vector, options: Options) -> Array:
-    """Whether steps died out at a minimum, and not at a wall of NaN or on a wrong Jacobian."""
+def _can_be_corrected(
+    problem: Problem, state: State, trial: Point, scaling: Vector, radius: Array
+) -> Array:
+    """Whether steepest descent from `trial`, within `radius`, would make up enough of the loss."""
+    gradient = jnp.where(blocked(trial, problem.bounds), 0, trial.gradient / scaling)
+    squared = jnp.sum(gradient**2)
+    curvature = jnp.sum(jnp.sum(trial.matrix[:, :-1] * (gradient / scaling)[None], axis=1) ** 2)
+    stride = jnp.minimum(squared / curvature, radius / jnp.sqrt(squared))
+    missed = trial.cost - state.point.cost + state.step.predicted
+    measurable = state.step.predicted > _cost_rounding(state.point)
+    return measurable & (
+        stride * (2 * squared - stride * curvature) > _CORRECTION_RECOVERS * missed
+    )
+
+
+def _perturbation(problem: Problem, state: State, point: Point) -> Array:
+    """How much to perturb the residual for the first step, so that a saddle cannot hold the search.
+
+    Only a symmetric start leads to a saddle, and once off the symmetry the steps lead away.
+    """
+    if isinstance(problem.method, OwnModel) or isinstance(problem.rule, LiDamping):
+        return jnp.zeros_like(point.cost)
+    tolerance = jnp.maximum(problem.tolerance, jnp.finfo(point.cost.dtype).eps)
+    return jnp.where(state.steps < 0, _PERTURBATION * jnp.sqrt(tolerance * point.cost), 0)
+
+
+def _is_stationary(problem: Problem, point: Point, free: Array, column_scale: Vector) -> Array:
+    """Whether steps died out at a minimum, and not at an edge of NaN or on a wrong Jacobian."""
     eps = float(jnp.finfo(point.x.dtype).eps)
-    if options.method == "cg":
-        norms = jnp.linalg.norm(stiffness) / stiffness.size**0.5
+    if isinstance(problem.method, MatrixFree):
+        norms = jnp.linalg.norm(column_scale) / column_scale.size**0.5
     else:
-        norms = jnp.maximum(stiffness, point.columns)
+        norms = jnp.maximum(column_scale, point.columns)
     slope = jnp.max(jnp.abs(jnp.where(free, point.gradient, 0)) / nonzero(norms))
     # An unknown near zero says nothing of the size of the terms that cancel in the residual.
     size = jnp.linalg.norm(point.columns * jnp.maximum(jnp.abs(point.x), 1))
-    loose = jnp.maximum(jnp.sqrt(options.tolerance), eps**0.25)
+    loose = jnp.maximum(jnp.sqrt(problem.tolerance), eps**0.25)
     return slope <= loose * jnp.sqrt(point.cost) + eps**0.7 * size

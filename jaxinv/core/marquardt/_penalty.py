@@ -1,13 +1,12 @@
-"""Inequality constraints g(x) ≥ 0 by exterior penalties.
+"""Inequality constraints g(x) ≥ 0 by an augmented Lagrangian.
 
 Each constraint adds the row min(w·g − λ/w, 0) to the residual. With λ = 0 that is the plain
 penalty w²·min(g, 0)², which needs an infinite weight to be exact. Moving λ to the force that the
 penalty exerts (the method of multipliers) makes it exact at a moderate weight.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
@@ -15,7 +14,9 @@ from jaxtyping import Array, Float
 from jaxinv.core._flat import Vector
 from jaxinv.core.marquardt._problem import Point, nonzero
 
-MAX_ROUNDS = 20
+MAX_ROUNDS = 20  # each gains a digit or more
+EXACT = 10  # the multipliers are final once their gap is within this many negligible steps
+INEXACT_ROUND = 0.1  # a round ends early, once its steps are this fraction of the gap
 # How much stiffer than the data a constraint is at first. A soft start lets steps cross it.
 _FIRST_STIFFNESS = 3.0
 
@@ -35,23 +36,23 @@ def initial(point: Point, fixed: Array | None) -> Penalty | None:
     return Penalty(weights, jnp.zeros_like(weights), jnp.int32(0))
 
 
-def walls(point: Point, penalty: Penalty) -> Float[Array, "k n+1"]:
+def rows(point: Point, penalty: Penalty) -> Float[Array, "k n+1"]:
     """The rows of [J r] that the constraints add wherever their last entry is negative."""
     values = penalty.weights * point.slack - penalty.multipliers / penalty.weights
     return jnp.column_stack([penalty.weights[:, None] * point.normals, values])
 
 
-def active_walls(point: Point, penalty: Penalty) -> Float[Array, "k n+1"]:
-    rows = walls(point, penalty)
-    return jnp.where(rows[:, -1:] < 0, rows, 0)
+def active_rows(point: Point, penalty: Penalty) -> Float[Array, "k n+1"]:
+    each = rows(point, penalty)
+    return jnp.where(each[:, -1:] < 0, each, 0)
 
 
 def penalised(point: Point, penalty: Penalty | None) -> Point:
-    """`point` for the residual with the penalty's rows appended, except for its `factor`."""
+    """`point` for the residual with the penalty's rows appended, except for its `matrix`."""
     if penalty is None:
         return point
-    rows = active_walls(point, penalty)
-    jacobian, values = rows[:, :-1], rows[:, -1]
+    active = active_rows(point, penalty)
+    jacobian, values = active[:, :-1], active[:, -1]
     return point._replace(
         cost=point.cost + values @ values,
         gradient=point.gradient + values @ jacobian,
@@ -64,13 +65,13 @@ def unit_weights(point: Point, scaling: Vector) -> Float[Array, " k"]:
     return 1 / nonzero(jnp.linalg.norm(point.normals / nonzero(scaling)[None], axis=1))
 
 
-def reweigh(point: Point, penalty: Penalty, scaling: Vector, afresh: Array) -> Penalty:
+def reweigh(point: Point, penalty: Penalty, scaling: Vector, restart: Array) -> Penalty:
     """Follow the scaling. Within a round only idle rows change, so the cost stays comparable."""
     stiffest = float(jnp.finfo(scaling.dtype).eps) ** -0.2
     stiffness = jnp.minimum(_FIRST_STIFFNESS * 10 ** penalty.rounds.astype(scaling.dtype), stiffest)
     idle = (point.slack >= 0) & (penalty.multipliers == 0)
     weights = stiffness * unit_weights(point, scaling)
-    return penalty._replace(weights=jnp.where(afresh | idle, weights, penalty.weights))
+    return penalty._replace(weights=jnp.where(restart | idle, weights, penalty.weights))
 
 
 def gap(point: Point, penalty: Penalty) -> Float[Array, ""]:
@@ -80,20 +81,27 @@ def gap(point: Point, penalty: Penalty) -> Float[Array, ""]:
 
 
 def next_round(point: Point, penalty: Penalty) -> Penalty:
-    force = -penalty.weights * active_walls(point, penalty)[:, -1]
+    force = -penalty.weights * active_rows(point, penalty)[:, -1]
     return Penalty(penalty.weights, force, penalty.rounds + 1)
 
 
-def with_active_rows(
-    residual: Partial, constraints: Any, point: Point, penalty: Penalty, weights: Array
-) -> Partial:
-    """A smooth residual that is stationary at `point`, with active rows as stiff as `weights`."""
-    force = next_round(point, penalty).multipliers
-    frozen = jax.lax.stop_gradient((force > 0, weights, point.slack, force / weights))
-    return Partial(_extended, residual, constraints, frozen)
+class Forces(NamedTuple):
+    """The active constraints at an optimum as smooth rows, which keep it stationary."""
+
+    constraints: Partial
+    multipliers: Float[Array, " k"]
+    weights: Float[Array, " k"]
+    slack: Float[Array, " #k"]
+    offset: Float[Array, " #k"]
+
+    def rows(self, x: Vector) -> Float[Array, " k"]:
+        values = self.weights * (self.constraints(x) - self.slack) - self.offset
+        return jnp.where(self.multipliers > 0, values, 0)
+
+    def at(self, x: Vector) -> Float[Array, " k"]:
+        """The multipliers, as they move with `x` and with the constraints."""
+        return -self.weights * self.rows(x)
 
 
-def _extended(residual: Partial, constraints: Partial, frozen: Any, x: Vector) -> Vector:
-    active, weights, slack, offset = frozen
-    extra = jnp.where(active, weights * (constraints(x) - slack) - offset, 0)
-    return jnp.concatenate([residual(x), extra])
+def with_active_rows(residual: Partial, forces: Forces, x: Vector) -> Vector:
+    return jnp.concatenate([residual(x), forces.rows(x)])

@@ -1,5 +1,6 @@
 """The public functions: argument checks, then one jitted program."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable
 from functools import partial
@@ -7,12 +8,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxinv.core import _checks, _flat
+from jaxinv.core import _arguments, _flat
 from jaxinv.core._failure import report
 from jaxinv.core.marquardt._loop import search
-from jaxinv.core.marquardt._problem import Options, Problem
+from jaxinv.core.marquardt._options import Functions, Options, as_problem, checked
 from jaxinv.core.marquardt._summary import is_feasible, summarise
 from jaxinv.core.result import Result
 
@@ -42,20 +44,23 @@ def solve(
 ) -> Result[Any]:
     """Minimise ‖residual(x, args)‖² subject to constraints(x, args) ≥ 0 and the bounds.
 
-    Each step minimises ‖r + J·step‖² + μ‖D·step‖², with D the norms of the columns of J and μ set
-    by a trust region. It is found by QR and SVD, so cond(J) may approach 1/eps. A trial point at
-    which r or J is not finite is rejected. The minimum is local; see `multistart`.
+    This is the Levenberg-Marquardt method. Each step minimises ‖r + J·step‖² + μ‖D·step‖², with D
+    the norms of the columns of J and μ set by a trust region. It is found by QR and SVD, so cond(J)
+    may approach 1/eps. A trial point at which r or J is not finite is rejected. The minimum is
+    local; see `multistart`.
 
     `value` is differentiated implicitly, with the full Hessian and the active constraints, with
-    respect to `args`, `bounds` and whatever the functions close over. It has no derivative with
-    respect to `start`, nor have `std` and `stats` any. As under `jit`, a function is compiled once
-    with what it closes over, so pass data that change between calls in `args`.
+    respect to `args`, `bounds`, `penalty` and whatever the functions close over. `std` and the real
+    `stats` move with it. Nothing depends on `start`. A function is compiled again if what it closes
+    over has changed, so data that change between calls are quicker in `args`.
 
     Args:
-        residual: Returns a pytree of real or complex arrays. It must allow forward-mode
-            differentiation, and reverse mode too for `method="cg"` or a derivative of the result.
-        start: A pytree of real or complex arrays, whose dtype sets the precision.
-        args: A pytree of arrays, passed to each function.
+        residual: Returns a pytree of real or complex arrays. Its Jacobian is formed by forward
+            mode, or by reverse mode if it has no other. `method="cg"` and a derivative of the
+            result need reverse mode.
+        start: A pytree of real or complex arrays, whose dtype sets the precision. If it has other
+            leaves too, as a network has its activations, only the floating-point ones are unknown.
+        args: Any pytree, passed to each function.
         constraints: Returns a pytree of arrays that must not be negative. They are exterior
             penalties with multipliers, so trial points may violate them, but the answer does not.
         bounds: `(lower, upper)`, each None, a number or a pytree like `start`. The start is moved
@@ -89,8 +94,8 @@ def solve(
         leaves), `rank` and `condition` (of J with unit columns); and `at_bound` and `multipliers`
         (of ‖r‖²/2) where they apply.
     """
-    start = _flat.as_unknowns("start", start)
-    functions, options = _prepare(
+    start, rebuild = _flat.model_unknowns("start", start)
+    functions, options = checked(
         start,
         residual,
         constraints=constraints,
@@ -109,7 +114,8 @@ def solve(
         gradient_tolerance=gradient_tolerance,
         max_cost=max_cost,
     )
-    return report(_solve(functions, start, args, options))
+    result = _solve(functions, start, rebuild, _arguments.pack(args), options)
+    return report(dataclasses.replace(result, value=rebuild(result.value)))
 
 
 def multistart(residual: Function, starts: Any, args: Any = None, **options: Any) -> Result[Any]:
@@ -127,7 +133,7 @@ def multistart(residual: Function, starts: Any, args: Any = None, **options: Any
         The result of `solve` for the best start. `stats` also has its index, `best`, and the
         `misfits` of all starts, which are infinite where no feasible point was found.
     """
-    starts = _flat.as_unknowns("starts", starts)
+    starts, rebuild = _flat.model_unknowns("starts", starts)
     counts = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
     if len(counts) != 1 or counts == {()}:
         raise ValueError("starts must have the same leading axis on every leaf, one entry a start.")
@@ -135,100 +141,52 @@ def multistart(residual: Function, starts: Any, args: Any = None, **options: Any
     keywords.apply_defaults()
     with jax.ensure_compile_time_eval():
         like = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), starts)
-    functions, settings = _prepare(like, residual, **keywords.kwargs)
-    return report(_multistart(functions, starts, args, settings))
+    functions, settings = checked(like, residual, **keywords.kwargs)
+    result = _multistart(functions, starts, rebuild, _arguments.pack(args), settings)
+    return report(dataclasses.replace(result, value=rebuild(result.value)))
 
 
-def _prepare(
-    like: Any,
-    residual: Function,
-    *,
-    constraints: Function | None,
-    preconditioner: Function | None,
-    bounds: Any,
-    scale: Any,
-    method: str,
-    schedule: str,
-    max_steps: ArrayLike,
-    cg_steps: ArrayLike,
-    **numbers: Any,
-) -> tuple[Problem, Options]:
-    _checks.one_of("method", method, ("dense", "cg"))
-    _checks.one_of("schedule", schedule, ("trust", "li"))
-    if method == "cg" and (constraints is not None or schedule == "li"):
-        raise ValueError("constraints and schedule='li' need method='dense'; 'cg' takes bounds.")
-    if preconditioner is not None and (method != "cg" or scale is not None):
-        raise ValueError("preconditioner needs method='cg', and takes the place of scale.")
-    if numbers["penalty"] is not None and constraints is None:
-        raise ValueError("penalty needs constraints.")
+def _hoist(functions: Functions, like: Any, rebuild: Partial, args: Partial) -> Functions:
+    def of_arrays(function: Any) -> Function:
+        return lambda x, args: function(rebuild(x), args())
 
-    dtype = _flat.real_dtype(like)
-    if numbers["tolerance"] is None:
-        numbers["tolerance"] = 1e-12 if dtype.itemsize == 8 else 1e-5
-    for name, value in numbers.items():
-        if value is not None:
-            numbers[name] = _checks.as_real(
-                name, value, dtype, ndim=None if name == "penalty" else 0
-            )
-            check = _checks.positive if name in ("penalty", "damping") else _checks.non_negative
-            check(name, numbers[name])
-    _checks.require("damping_factor", numbers["damping_factor"], lambda x: x > 1, "above 1")
-    if scale is not None:
-        scale = _flat.spread("scale", scale, like, 1.0)
-        _checks.positive("scale", scale)
-
-    functions = Problem(
-        _flat.as_argument("residual", residual),
-        None if constraints is None else _flat.as_argument("constraints", constraints),
-        None if preconditioner is None else _flat.as_argument("preconditioner", preconditioner),
-    )
-    return functions, Options(
-        bounds=_flat.as_bounds(bounds, like),
-        scale=scale,
-        max_steps=_flat.as_limit("max_steps", max_steps),
-        cg_steps=_flat.as_limit("cg_steps", cg_steps, least=1),
-        method=method,
-        schedule=schedule,
-        **numbers,
-    )
-
-
-def _on_vectors(functions: Problem, like: Any, args: Any) -> Problem:
-    residual, constraints, preconditioner, _ = functions
-    problem = Problem(
-        _flat.on_vectors(residual, like, args),
-        constraints and _flat.on_vectors(constraints, like, args),
-        preconditioner and _flat.preconditioner_on_vectors(preconditioner, like, args),
+    residual, constraints, preconditioner = functions
+    hoisted = Functions(
+        _flat.on_vectors(of_arrays(residual), like, args),
+        constraints and _flat.on_vectors(of_arrays(constraints), like, args),
+        preconditioner and _flat.preconditioner_on_vectors(of_arrays(preconditioner), like, args),
     )
     x = _flat.flatten(like)
-    if not jax.eval_shape(problem.residual, x).size:
+    if not jax.eval_shape(hoisted.residual, x).size:
         raise ValueError("residual returns no numbers.")
-    if problem.constraints is not None and not jax.eval_shape(problem.constraints, x).size:
-        return problem._replace(constraints=None)
-    return problem
+    if hoisted.constraints is not None and not jax.eval_shape(hoisted.constraints, x).size:
+        return hoisted._replace(constraints=None)
+    return hoisted
 
 
 @jax.jit
-def _solve(functions: Problem, start: Any, args: Any, options: Options) -> Result[Any]:
-    problem = _on_vectors(functions, start, args)
-    end = search(*jax.lax.stop_gradient((problem, options, _flat.flatten(start))))
-    return summarise(problem, options, end, start)
+def _solve(
+    functions: Functions, start: Any, rebuild: Partial, args: Partial, options: Options
+) -> Result[Any]:
+    hoisted, x = _hoist(functions, start, rebuild, args), _flat.flatten(start)
+    end = search(as_problem(hoisted, options, x), jax.lax.stop_gradient(x))
+    return summarise(hoisted, options, end, start)
 
 
 @jax.jit
-def _multistart(functions: Problem, starts: Any, args: Any, options: Options) -> Result[Any]:
+def _multistart(
+    functions: Functions, starts: Any, rebuild: Partial, args: Partial, options: Options
+) -> Result[Any]:
     like = jax.tree.map(lambda leaf: leaf[0], starts)
-    problem = _on_vectors(functions, like, args)
-    frozen, settings, points = jax.lax.stop_gradient(
-        (problem, options, jax.vmap(_flat.flatten)(starts))
-    )
-    ends = jax.vmap(partial(search, frozen, settings))(points)
-    feasible = ends.finite & jax.vmap(partial(is_feasible, settings))(ends)
+    hoisted = _hoist(functions, like, rebuild, args)
+    points = jax.lax.stop_gradient(jax.vmap(_flat.flatten)(starts))
+    ends = jax.vmap(partial(search, as_problem(hoisted, options, points[0])))(points)
+    feasible = ends.finite & jax.vmap(partial(is_feasible, options))(ends)
     costs = jnp.where(feasible, ends.point.cost, jnp.inf)
     # Among starts that reached the same minimum, prefer one that converged there.
     handicap = jnp.where(ends.converged, 0, jnp.finfo(costs.dtype).eps ** 0.5)
     best = jnp.where(feasible.any(), jnp.argmin(costs * (1 + handicap)), jnp.argmax(ends.finite))
-    result = summarise(problem, options, jax.tree.map(lambda leaf: leaf[best], ends), like)
-    rows = jax.eval_shape(frozen.residual, points[0]).size
+    result = summarise(hoisted, options, jax.tree.map(lambda leaf: leaf[best], ends), like)
+    rows = jax.eval_shape(hoisted.residual, points[0]).size
     result.stats.update(best=best, misfits=jnp.sqrt(costs / rows))
     return result
