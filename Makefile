@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+KERNEL := jaxinv/core/lattice/_kernel
 
-.PHONY: demo test test-all lint docs experiments
+.PHONY: demo test test-slow test-paths test-all lint docs experiments
 
 demo: .venv/cli.installed
 	mkdir -p results
@@ -10,8 +11,15 @@ demo: .venv/cli.installed
 test: .venv/dev.installed
 	$(BIN)/pytest -n 2 --dist worksteal
 
-test-all: .venv/dev.installed
-	$(BIN)/pytest -n 2 --dist worksteal -m ""
+test-slow: .venv/dev.installed
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+# The lattice and its chief caller on the paths that this machine would not choose.
+test-paths: .venv/dev.installed
+	JAXINV_KERNEL=baseline $(BIN)/pytest -n 2 tests/core/test_lattice*.py
+	JAXINV_KERNEL=off $(BIN)/pytest -n 2 tests/acoustic/test_normal*.py
+
+test-all: test test-slow test-paths
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .
@@ -26,7 +34,10 @@ experiments: .venv/bench.installed
 		$(BIN)/python -m experiments.$$(basename $$config .toml) $$config || exit 1; \
 	done
 
-.venv/%.installed: pyproject.toml
+# The old kernels go first, since a failed compilation does not fail the installation.
+.venv/%.installed: pyproject.toml setup.py $(wildcard $(KERNEL)/*.h $(KERNEL)/*.cc)
+	rm -f $(KERNEL)/*.so
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	@$(BIN)/python -c "from jaxinv.core import lattice; print('CPU path:', lattice.backend())"
 	touch $@

@@ -8,6 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 from jaxinv.cli._app import app
+from jaxinv.core import lattice
 
 # Most tests spend their time compiling, and XLA's older code generator is twice as quick at it.
 # An unknown flag aborts XLA, so only a release that is known to have this one gets it.
@@ -50,6 +51,17 @@ def _optimise_heavy_tests(request):
     jax.config.update("jax_disable_most_optimizations", not heavy)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(params=["kernel", "jax"], scope="module")
+def cpu_path(request):
+    """Runs a module's tests on the lattice's CPU kernel, and again on its JAX definition."""
+    if request.param == "kernel" and lattice.backend() == "jax":
+        pytest.skip("the CPU kernel is not built")
+    if request.param == "jax" and os.environ.get("JAXINV_KERNEL") == "baseline":
+        pytest.skip("this run is for the baseline kernel")
+    with lattice.use_kernel(request.param == "kernel"):
+        yield
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ import click
 import jax
 
 from jaxinv import InversionError, __version__
+from jaxinv.core import lattice
 
 _COMMANDS = ["demo", "impedance", "line", "sounding", "synth"]
 
@@ -38,8 +39,21 @@ class _Commands(click.Group):
                 raise click.ClickException(_one_line(error)) from error
 
 
+def _show_backend(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:
+    if wanted:
+        click.echo(lattice.backend())
+        ctx.exit()
+
+
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__)
+@click.option(
+    "--backend",
+    is_flag=True,
+    expose_value=False,
+    callback=_show_backend,
+    help="Show what computes the lattice on a CPU (a kernel, or jax) and exit.",
+)
 def app() -> None:
     """Recover layered media from surface measurements."""
 

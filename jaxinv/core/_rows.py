@@ -3,12 +3,13 @@
 Plain `vmap` would put its axis outside the chunking and the memory layout that the function
 chooses, and would turn each `cond` into a `select` that pays for both branches. The primitive here
 joins a mapped axis to the rows instead, so mapping over traces compiles to the same program as
-passing a batch. It lowers to ordinary XLA operations.
+passing a batch. It lowers to ordinary XLA operations, or on a CPU to a kernel if it is given one.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,23 @@ from jaxtyping import Array
 # Takes and returns floating-point arrays of one dtype, whose first axis runs over the rows.
 RowFunction = Callable[..., Sequence[Array]]
 Shapes = tuple[tuple[int, ...], ...]
+
+
+class Kernel(Protocol):
+    def is_available(self) -> bool: ...
+    def __call__(self, *arrays: Array, shapes: Shapes) -> Sequence[Array]: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class WithKernel:
+    """A row function with a stand-in for CPUs. Exports and derivatives use the function itself."""
+
+    function: RowFunction
+    kernel: Kernel
+
+    def __call__(self, *arrays: Array) -> Sequence[Array]:
+        return self.function(*arrays)
+
 
 _rows_p = Primitive("jaxinv_rows")
 _rows_p.multiple_results = True
@@ -65,6 +83,17 @@ def _in_chunks(
     return jax.lax.fori_loop(0, steps, step, empty)
 
 
+def _by_kernel(*arrays: Array, function: WithKernel, shapes: Shapes, **_: Any) -> Sequence[Array]:
+    return function.kernel(*arrays, shapes=shapes)
+
+
+def _cpu_lowering(context: Any, *operands: Any, function: RowFunction, **params: Any) -> Any:
+    exporting = context.module_context.lowering_parameters.for_export
+    compiled = isinstance(function, WithKernel) and not exporting and function.kernel.is_available()
+    rule = _lowering(_by_kernel if compiled else _in_chunks)
+    return rule(context, *operands, function=function, **params)
+
+
 def _lowering(apply: Callable[..., Sequence[Array]]) -> Any:
     def on_each_device(*arrays: Array, **params: Any) -> Sequence[Array]:
         local = functools.partial(apply, **params)
@@ -90,10 +119,12 @@ def _abstract(*arrays: Any, shapes: Shapes, **_: Any) -> list[Any]:
     ]
 
 
-def _batch(arrays: Sequence[Array], axes: Sequence[int | None], **params: Any) -> Any:
-    size = next(a.shape[axis] for a, axis in zip(arrays, axes, strict=True) if axis is not None)
+def _batch(mapped: Any, arrays: Sequence[Array], axes: Sequence[int | None], **params: Any) -> Any:
+    if all(axis is None for axis in axes):
+        outputs = _rows_p.bind(*arrays, **params)
+        return outputs, [None] * len(outputs)
     stacked = [
-        jnp.broadcast_to(a, (size, *a.shape)) if axis is None else jnp.moveaxis(a, axis, 0)
+        batching.bdim_at_front(a, axis, mapped.size, mesh_axis=mapped.explicit_mesh_axis)
         for a, axis in zip(arrays, axes, strict=True)
     ]
     outputs = _rows_p.bind(*(jax.lax.collapse(a, 0, 2) for a in stacked), **params)
@@ -143,9 +174,9 @@ def _transpose(
 
 _rows_p.def_impl(_in_chunks)
 _rows_p.def_abstract_eval(_abstract)
-batching.primitive_batchers[_rows_p] = _batch
+batching.fancy_primitive_batchers[_rows_p] = _batch
 ad.primitive_jvps[_rows_p] = _jvp
 ad.primitive_transposes[_rows_p] = _transpose
 # Chunks are sized for a CPU's cache; an accelerator wants every row at once.
-mlir.register_lowering(_rows_p, _lowering(_in_chunks), platform="cpu")
+mlir.register_lowering(_rows_p, _cpu_lowering, platform="cpu")
 mlir.register_lowering(_rows_p, _lowering(_all_at_once))

@@ -1,4 +1,4 @@
-"""The lattice against time stepping and Levinson's recursion, on both of its paths."""
+"""The lattice against time stepping and Levinson's recursion, with the CPU kernel and without."""
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,8 @@ def exact(r, **options):
 
 
 RESPONSES = exact(MEDIA)
+
+pytestmark = pytest.mark.usefixtures("cpu_path")
 
 
 @pytest.mark.parametrize("free_surface", [False, True])
@@ -149,7 +151,8 @@ def test_second_derivatives_match_the_plain_recursion():
 def test_vmap_compiles_to_the_program_of_a_batch():
     def loops(function):
         text = jax.jit(function).lower(np.zeros((64, SAMPLES))).as_text()
-        return [line.split(" : ")[-1] for line in text.splitlines() if "stablehlo.while" in line]
+        work = ("stablehlo.while", "@jaxinv_lattice")
+        return [x.split(" : ")[-1] for x in text.splitlines() if any(w in x for w in work)]
 
     assert loops(jax.vmap(lattice.strip)) == loops(lattice.strip) != []
 

@@ -12,6 +12,8 @@ RNG = np.random.default_rng(0)
 R = RNG.uniform(-0.4, 0.4, 32)
 DRAWS = RNG.standard_normal((2000, len(R)))
 
+pytestmark = pytest.mark.usefixtures("cpu_path")
+
 
 @pytest.mark.parametrize("options", [{}, {"free_surface": True, "probe": [2.0, -1.0, 0.5]}])
 def test_std_matches_monte_carlo(options):

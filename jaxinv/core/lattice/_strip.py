@@ -10,9 +10,10 @@ from jaxtyping import Array, Float
 from jaxinv.core import _checks, _series
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core._rows import by_rows
-from jaxinv.core.lattice import _errors, _fast, _guarded, _plain
+from jaxinv.core.lattice import _errors, _guarded
 from jaxinv.core.lattice._fast import PerRow
 from jaxinv.core.lattice._forward import METHODS, checked_coefficients
+from jaxinv.core.lattice._kernel import with_kernel
 from jaxinv.core.lattice._transfer import Rows
 from jaxinv.core.result import Result, Status
 
@@ -95,36 +96,35 @@ def _strip(
     up = response.reshape(-1, samples)
     noise = None if noise is None else noise.reshape(-1)
     physical = jnp.asarray(True) if noise is None else (noise >= 0) & jnp.isfinite(noise)
-    finite = jnp.isfinite(up)
-    if probe is not None:
-        probe = probe.reshape(up.shape)
-        finite &= jnp.isfinite(probe)
-        physical &= probe[:, 0] != 0
-    known = until_first_false(finite) & physical.reshape(-1, 1)
-    up = jnp.where(known, up, 0)
-    if probe is not None:
-        edge = jnp.where(known[:, :1], probe[:, :1], 1)
-        up, probe = up / edge, jnp.where(known, probe, 0) / edge
-        noise = None if noise is None else noise / jnp.abs(edge[:, 0])
-
     if method == "auto" and probe is None and not threshold:
-        r, notes = _guarded.strip(up, free_surface)
-        gain, precise = notes[:, 0], notes[:, 1]
+        up = up if noise is None else jnp.where(physical[:, None], up, jnp.nan)
+        r, fields = _guarded.strip(up, free_surface)
     else:
-        down = _fast.downgoing(up, free_surface, probe)
-        r = _plain.strip(down.T, up.T, noise if threshold else None).T
-        gain, precise = _errors.rounding(r, up, probe, free_surface)
+        finite = jnp.isfinite(up)
+        if probe is not None:
+            probe = probe.reshape(up.shape)
+            finite &= jnp.isfinite(probe)
+            physical &= probe[:, 0] != 0
+        known = until_first_false(finite) & physical.reshape(-1, 1)
+        up = jnp.where(known, up, 0)
+        if probe is not None:
+            edge = jnp.where(known[:, :1], probe[:, :1], 1)
+            up, probe = up / edge, jnp.where(known, probe, 0) / edge
+            noise = None if noise is None else noise / jnp.abs(edge[:, 0])
+        floor = noise if threshold else None
+        r, fields = _guarded.strip_plainly(up, known, free_surface, probe, floor)
 
-    alive = known & (r != _plain.BROKEN)
-    valid = alive & (jnp.arange(samples)[None] < precise[:, None])
+    summary = _guarded.Summary(*jax.lax.stop_gradient(fields).T)
+    valid = _guarded.leading(jnp.minimum(summary.alive, summary.precise), samples)
     status = first_failure(
         (~physical, Status.NOT_PHYSICAL),
-        ((alive & ~valid).any(1), Status.PRECISION_LOST),
-        ((known & ~alive).any(1), Status.BREAKDOWN),
-        (~known[:, -1], Status.NON_FINITE),
+        (summary.precise < summary.alive, Status.PRECISION_LOST),
+        (summary.alive < summary.known, Status.BREAKDOWN),
+        (summary.known < samples, Status.NON_FINITE),
     )
-    r, std, stats = jnp.where(alive, r, 0), None, {"condition": jax.lax.stop_gradient(gain)}
+    std, stats = None, {"condition": summary.gain}
     if noise is not None:
+        up = jnp.where(_guarded.leading(summary.known, samples), up, 0)
         std, stats["cumulative_std"] = _deviations(r, up, probe, noise, free_surface)
         valid &= jnp.cumsum(std**2, axis=1) <= _LINEAR_VARIANCE
     result = Result(r, status, valid, std, stats)
@@ -138,6 +138,7 @@ def _deviations(
         return _errors.gains(r, response, probe, free_surface)
 
     arrays = jax.lax.stop_gradient((r, response) if probe is None else (r, response, probe))
-    gains = by_rows(chunk, *arrays, shapes=(r.shape[1:],) * 2, chunk=1)
+    function = with_kernel(chunk, "strip_gains", free_surface) if probe is None else chunk
+    gains = by_rows(function, *arrays, shapes=(r.shape[1:],) * 2, chunk=1)
     level = jax.lax.stop_gradient(jnp.where(jnp.isfinite(noise), jnp.abs(noise), 0))
     return [level[:, None] * gain for gain in gains]
