@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.acoustic.normal._deconvolve import deconvolve
 from jaxinv.acoustic.normal._forward import checked_top
 from jaxinv.core import _checks, lattice
+from jaxinv.core._deconvolve import deconvolve
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core.result import Result, Status
 
