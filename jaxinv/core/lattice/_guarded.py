@@ -140,7 +140,9 @@ def _strip_jvp(free_surface: bool, primals: Any, tangents: Any) -> Any:
         plain = functools.partial(apply_jacobian, recursion, up, vector, transposed)
         if _is_small(r):
             return [jnp.where(alive, plain(), 0)]
-        live = alive & (summary.hard[:, None] == 0)
+        # Zeros below a breakdown are data of no medium, and the fast path's quotient may grow.
+        hard = (summary.hard > 0) | ~alive[:, -1]
+        live = ~hard[:, None]
 
         def pull_back(cotangent: Rows) -> Rows:
             data, kept, weights = (jnp.where(live, x, 0) for x in (up, r, cotangent))
@@ -150,7 +152,7 @@ def _strip_jvp(free_surface: bool, primals: Any, tangents: Any) -> Any:
             fast = pull_back(vector)
         else:
             fast = apply_jacobian(pull_back, jnp.zeros_like(vector), vector, transposed=True)
-        return [jnp.where(alive, _patch(fast, summary.hard > 0, plain), 0)]
+        return [jnp.where(alive, _patch(fast, hard, plain), 0)]
 
     push, pull = _both_ways(derivative, "strip", free_surface)
     change = linear_by_rows(push, pull, (response, r, summary), change, chunk=_tree_chunk(r))
