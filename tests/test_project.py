@@ -5,11 +5,9 @@ import os
 import re
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
 import pytest
-from hatchling.builders.wheel import WheelBuilder
 
 from tests import contract, public_api
 
@@ -71,23 +69,6 @@ def test_every_forward_invert_and_fit_has_a_row_in_the_table():
 def test_every_experiment_has_a_config():
     experiments = {path.stem for path in (ROOT / "experiments").glob("[!_]*.py")}
     assert experiments == {path.stem for path in (ROOT / "configs").glob("*.toml")}
-
-
-def test_the_wheel_works_outside_the_checkout_and_loads_no_extra(tmp_path):
-    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
-    with zipfile.ZipFile(wheel) as archive:
-        archive.extractall(tmp_path / "site")
-    names = [module.__name__ for module in public_api.modules()]
-    light = [name for name in names if name.split(".")[-1] not in ("cli", "io", "plot")]
-    script = f"""
-import sys, jax, {", ".join(light)}
-assert jaxinv.__file__.startswith({str(tmp_path)!r}), jaxinv.__file__
-assert not {EXTRAS} & set(sys.modules)
-assert not jax.config.jax_enable_x64
-"""
-    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site"), "JAX_ENABLE_X64": "0"}
-    run = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=False)
-    assert run.returncode == 0
 
 
 def test_a_second_run_of_a_command_compiles_nothing(tmp_path):

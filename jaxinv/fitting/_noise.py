@@ -224,9 +224,9 @@ def _low_rank_whitening(draws: Float[Array, "count rows"]) -> tuple[Array, Array
     spread = draws / (count - 1) ** 0.5
     gain = jnp.ones((), draws.dtype)
     if count <= size:
-        # Centred draws sum to zero, so one is dropped. 1 / (G⁻¹)ᵢᵢ is the squared distance of
-        # draw i from the span of the others, here with a ridge far below the noise.
-        gram = draws[1:] @ draws[1:].T
+        # 1 / (G⁻¹)ᵢᵢ is the squared distance of draw i from the plane through all the others.
+        differences = draws[1:] - draws[:1]
+        gram = differences @ differences.T
         ridge = jnp.finfo(draws.dtype).eps * (1 + jnp.trace(gram))
         inverse = _linalg.whitening(gram + ridge * jnp.eye(count - 1, dtype=draws.dtype))
         gain = jax.lax.rsqrt(1 + jnp.mean(1 / jnp.sum(inverse**2, axis=0)) / (size - count + 2))

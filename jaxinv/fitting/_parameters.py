@@ -23,6 +23,8 @@ class Parameters(Record):
     Attributes:
         to_model: Maps x to the model, which may be any pytree.
         start: The first x: any pytree of real or complex arrays. Its dtype sets the precision.
+            Of an Equinox or Flax model, x holds the floating-point leaves, and `to_model` gets the
+            whole.
         bounds: `(lower, upper)` on x, each None, a number or a pytree like `start`. Equal bounds
             fix a value.
         scale: How far each unknown may move in a first step, as a number or a pytree like `start`.
@@ -35,11 +37,20 @@ class Parameters(Record):
     scale: Any = None
 
     def __post_init__(self) -> None:
-        start = _flat.as_unknowns("start", self.start)
+        start, restore = _flat.model_unknowns("start", self.start)
+        to_model: Any = _flat.as_argument("to_model", self.to_model)
+        if restore.args:  # a network, whose activations are no unknowns
+            if isinstance(to_model, Partial) and to_model.func is _of_network:
+                to_model = to_model.args[0]
+            to_model = Partial(_of_network, to_model, restore)
         _flat.as_bounds(self.bounds, start)
         if self.scale is not None:
             _checks.positive("scale", _flat.spread("scale", self.scale, start, 1.0))
-        self._set(to_model=_flat.as_argument("to_model", self.to_model), start=start)
+        self._set(to_model=to_model, start=start)
+
+
+def _of_network(to_model: Callable[[Any], Any], restore: Partial, x: Any) -> Any:
+    return to_model(restore(x))
 
 
 def positive(

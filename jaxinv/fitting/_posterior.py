@@ -7,10 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxinv.core import _checks, _flat
+from jaxinv.core._arguments import pack
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core._flat import Vector
 from jaxinv.core._layered import Record
@@ -61,7 +63,7 @@ class Laplace(Record):
         )
         if (bounds := self.problem._bounds) is not None:
             vectors = jnp.clip(vectors, bounds[0][None], bounds[1][None])
-        return jax.vmap(lambda vector: self.problem._unpack(vector).model)(vectors)
+        return jax.vmap(lambda vector: pack(self.problem._unpack(vector).model))(vectors)()
 
 
 def laplace(problem: Problem, x: Any) -> Laplace:
@@ -72,7 +74,7 @@ def laplace(problem: Problem, x: Any) -> Laplace:
     """
     checked_options(problem, "dense", None, 0, None, 1)
     x = problem._unflatten(problem._flatten(x))
-    return Laplace(problem, x, *_laplace(problem, x))
+    return Laplace(problem, x, *_laplace(problem._refreshed(), x))
 
 
 @jax.jit
@@ -116,13 +118,14 @@ def sample(
         MAP search is every draw's. `stats` has the `x`, `chi` and `steps` of each.
     """
     options = checked_options(problem, method, tolerance, max_steps, preconditioner, cg_steps)
-    return report(_sample(problem, key, options, _checks.count("count", count), method))
+    count = _checks.count("count", count)
+    return report(_sample(problem._refreshed(), key, options, count, method)())
 
 
 @jax.jit(static_argnames=["count", "method"])
 def _sample(
     problem: Problem, key: PRNGKeyArray, options: dict[str, Any], count: int, method: str
-) -> Result[Any]:
+) -> Partial:
     preconditioner = options["preconditioner"]
     end = search(problem, method=method, **options)
     mode = conclude(problem, end, method=method, preconditioner=preconditioner)
@@ -153,9 +156,11 @@ def _sample(
         status = first_failure((~minimum.converged, Status.NOT_CONVERGED))
         status = jnp.where(mode.ok, status, mode.status)
         model = problem._unpack(vector).model
-        valid = jax.tree.map(lambda leaf: jnp.isfinite(leaf) & (status == Status.OK.value), model)
+        valid = jax.tree.map(
+            lambda leaf: jnp.isfinite(leaf) & (status == Status.OK.value), _flat.split(model)[0]
+        )
         stats = {"x": problem._unflatten(vector), "chi": chi, "steps": minimum.steps}
-        return model, status, valid, stats
+        return pack(model), status, valid, stats
 
     # Equal batches, so that the search is compiled for one size.
     batches = -(-count // _DRAWS_AT_ONCE)
@@ -164,4 +169,4 @@ def _sample(
     model, status, valid, stats = jax.tree.map(
         lambda leaf: leaf.reshape(batches * size, *leaf.shape[2:])[:count], drawn
     )
-    return Result(model, status, valid, None, stats)
+    return pack(Result(model(), status, valid, None, stats))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxinv.core import _checks, _flat
@@ -14,7 +15,7 @@ from jaxinv.core._failure import all_finite, first_failure
 from jaxinv.core._flat import Bounds, Vector
 from jaxinv.core._layered import Record
 from jaxinv.core.result import Status
-from jaxinv.fitting import _blunders, _stopgap
+from jaxinv.fitting import _blunders
 from jaxinv.fitting._data import Data, Nuisance, pull_back, with_source
 from jaxinv.fitting._noise import Rows, Values
 from jaxinv.fitting._parameters import Parameters
@@ -81,12 +82,12 @@ class Problem(Record):
     def predict(self, x: Any) -> tuple[Values, ...]:
         """The prediction of each survey."""
         vector = self._flatten(x)
-        return predictions(self, vector, respond(self, vector))
+        return predictions(self, vector, respond(self._refreshed(), vector))
 
     def residual(self, x: Any) -> Float[Array, " rows"]:
         """The rows of every survey at its stated noise, and then those of every prior."""
         vector = self._flatten(x)
-        return terms(self, vector, respond(self, vector)).flat
+        return terms(self, vector, respond(self._refreshed(), vector)).flat
 
     def log_density(self, x: Any) -> Float[Array, ""]:
         """The log of the posterior density of x, up to a constant. A sampler needs only this.
@@ -98,7 +99,7 @@ class Problem(Record):
         lower, upper = self._bounds or (-jnp.inf, jnp.inf)
         inside = (vector >= lower) & (vector <= upper)
         vector = jnp.where(inside, vector, jnp.clip(vector, lower, upper))
-        found = terms(self, vector, respond(self, vector), form="density")
+        found = terms(self, vector, respond(self._refreshed(), vector), form="density")
         cost = jnp.sum(found._replace(data=()).flat ** 2)
         for survey, rows in zip(self.data, found.data, strict=True):
             noise, observed = survey.noise, survey.observed
@@ -112,10 +113,10 @@ class Problem(Record):
         return jnp.where(inside.all(), -cost / 2, -jnp.inf)
 
     def _flatten(self, x: Any) -> Vector:
-        start, x = self.start, _flat.as_unknowns("x", x)
-        shapes = jax.tree.map(jnp.shape, (x, start))
-        if shapes[0] != shapes[1] and not isinstance(start, Record):
-            raise ValueError(f"x must be shaped as problem.start, {shapes[1]}, not {shapes[0]}.")
+        start, x = self.start, _flat.model_unknowns("x", x)[0]
+        given, wanted = ([leaf.shape for leaf in jax.tree.leaves(tree)] for tree in (x, start))
+        if given != wanted:
+            raise ValueError(f"x must be shaped as problem.start, {wanted}, not {given}.")
         return _flat.flatten(x).astype(_flat.real_dtype(start))
 
     def _unflatten(self, vector: Vector) -> Any:
@@ -145,6 +146,20 @@ class Problem(Record):
     def _scale(self) -> Vector | None:
         scale, start = self.parameters.scale, self.parameters.start
         return None if scale is None else self._extended(_flat.spread("scale", scale, start, 1), 1)
+
+    def _refreshed(self) -> Self:
+        """So that a function is traced again if what it reads has changed since it was given."""
+
+        def is_function(node: Any) -> bool:
+            return isinstance(node, Partial)
+
+        def refresh(node: Any) -> Any:
+            if not is_function(node):
+                return node
+            args, keywords = jax.tree.map(refresh, (node.args, node.keywords), is_leaf=is_function)
+            return _flat.as_argument("function", Partial(node.func, *args, **keywords))
+
+        return jax.tree.map(refresh, self, is_leaf=is_function)
 
     def _screened(self) -> Self:
         """With the status of its traced numbers, and with stand-ins for bad data and noise."""
@@ -236,7 +251,7 @@ def _response(problem: Problem, vector: Vector, index: int) -> Vector:
 def _linearise(problem: Problem, vector: Vector) -> Linearisation:
     def of(index: int, survey: Data) -> tuple[Vector, Jacobian]:
         if survey.jacobian is None:
-            return _stopgap.with_jacobian(partial(_response, problem, index=index), vector)
+            return _flat.with_jacobian(partial(_response, problem, index=index), vector)
         arguments = partial(_arguments, problem, index)
         model, nuisance = arguments(vector)
         predicted, by_model, *rest = survey.jacobian(model, **nuisance)
@@ -326,7 +341,7 @@ def linearised_terms(
     assert linearisation.jacobians is not None
     of_priors = _flat.hoist(partial(_prior_rows, problem, form), vector)
     like = jax.eval_shape(of_priors, vector)
-    priors, slopes = _stopgap.with_jacobian(lambda v: _flat.flatten(of_priors(v)), vector)
+    priors, slopes = _flat.with_jacobian(lambda v: _flat.flatten(of_priors(v)), vector)
 
     def joined(vector: Vector, responses: Any, priors: Vector) -> tuple[Vector, Terms]:
         parts = _flat.unflatten(priors, like)

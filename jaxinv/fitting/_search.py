@@ -14,12 +14,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxinv.core import _flat
+from jaxinv.core import _covariance, _flat
 from jaxinv.core._failure import select
 from jaxinv.core._flat import Vector
-from jaxinv.core.marquardt._model import Minimum
+from jaxinv.core.marquardt._model import Minimum, least_squares
 from jaxinv.core.result import Status
-from jaxinv.fitting import _blunders, _stopgap, _trust
+from jaxinv.fitting import _blunders, _trust
 from jaxinv.fitting._blunders import Flags, Weights
 from jaxinv.fitting._problem import (
     Linearisation,
@@ -140,7 +140,7 @@ def descend(
         return found.flat - offset, jacobian, local
 
     matrix_free = options.method == "cg"
-    minimum = _stopgap.least_squares(
+    minimum = least_squares(
         rows if matrix_free else with_jacobian,
         start,
         method=options.method,
@@ -360,7 +360,7 @@ def _scores(
     else:
         found, jacobian = linearised_terms(problem, vector, local, weightings, form="covariance")
         jacobian = without_fixed(problem, jacobian)
-        influence = jacobian @ _stopgap.root(jacobian)[0]
+        influence = jacobian @ _covariance.root(jacobian)[0]
     parts = jnp.split(influence, np.cumsum([rows.size for rows in found.data]))
     return [
         None if w is None else _blunders.score(data.noise, data.observed, w, rows, part)

@@ -7,14 +7,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from jaxinv.core import _checks, _flat, _implicit
+from jaxinv.core._arguments import pack
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core._flat import Vector
 from jaxinv.core.result import Result, Status
-from jaxinv.fitting import _stopgap
 from jaxinv.fitting._priors import Prior, as_prior
 from jaxinv.fitting._problem import (
     Linearisation,
@@ -75,10 +76,10 @@ def solve(
     """
     options = checked_options(problem, method, tolerance, max_steps, preconditioner, cg_steps)
     if starts is not None:
-        starts = _flat.as_unknowns("starts", starts)
+        starts = _flat.model_unknowns("starts", starts)[0]
         if len({leaf.shape[:1] or None for leaf in jax.tree.leaves(starts)} - {None, (0,)}) != 1:
             raise ValueError("starts must have the same first axis on every leaf.")
-    return report(_solve(problem, starts, options, method))
+    return report(_solve(problem._refreshed(), starts, options, method)())
 
 
 def checked_options(
@@ -103,10 +104,10 @@ def checked_options(
 
 
 @jax.jit(static_argnames="method")
-def _solve(problem: Problem, starts: Any, options: dict[str, Any], method: str) -> Result[Any]:
+def _solve(problem: Problem, starts: Any, options: dict[str, Any], method: str) -> Partial:
     run = partial(search, problem, method=method, **options)
     end = run() if starts is None else best(jax.vmap(run)(starts))
-    return conclude(problem, end, method=method, preconditioner=options["preconditioner"])
+    return pack(conclude(problem, end, method=method, preconditioner=options["preconditioner"]))
 
 
 def best(ends: End) -> End:
@@ -169,7 +170,7 @@ def conclude(
     )
     status = jnp.where(problem.status == Status.OK.value, status, problem.status)
     value = model(vector)
-    known = jax.tree.map(jnp.isfinite, value if std is None else std)
+    known = jax.tree.map(jnp.isfinite, _flat.split(value)[0] if std is None else std)
     valid = jax.tree.map(lambda flags: flags & (status == Status.OK.value), known)
     stats = {
         name: entry[0] if isinstance(entry, tuple) and len(entry) == 1 else entry
@@ -236,14 +237,17 @@ def summarised(
             return Linearisation(respond(problem, vector), None)
         return linearise(problem, vector)
 
-    functions = _flat.hoist(given, (vector, end.linearisation)), _flat.hoist(evaluate, vector)
-    frozen, pair = jax.lax.stop_gradient((functions[0], (vector, end.linearisation)))
-    return _stopgap.with_derivative(frozen(pair), _afresh, (*functions, vector))
+    pair = (vector, end.linearisation)
+    functions = _flat.hoist(given, pair), _flat.hoist(evaluate, vector)
+    frozen, pair = jax.lax.stop_gradient((functions[0], pair))
+    numbers, restore = _flat.split(frozen(pair))
+    usable = (problem.status == Status.OK.value) & end.finite
+    return restore(_implicit.with_derivative(numbers, _afresh, (*functions, vector), ok=usable))
 
 
 def _afresh(arguments: tuple[Callable, Callable, Vector]) -> Any:
     given, evaluate, vector = arguments
-    return given((vector, evaluate(vector)))
+    return _flat.split(given((vector, evaluate(vector))))[0]
 
 
 def narrow(

@@ -1,6 +1,6 @@
 """From an optimum to its covariance, by the rule of trust."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxinv.core import _flat, _linalg
+from jaxinv.core import _covariance, _flat, _linalg
 from jaxinv.core._flat import Vector
-from jaxinv.fitting import _blunders, _stopgap, _trust
+from jaxinv.fitting import _blunders, _trust
 from jaxinv.fitting._blunders import Flags
 from jaxinv.fitting._data import Data
 from jaxinv.fitting._noise import Rows
@@ -65,7 +65,7 @@ def summarise(
         found, jacobian = linearised_terms(problem, vector, local, weightings, form="covariance")
         found = found._replace(normalisers=())
         jacobian = without_fixed(problem, jacobian[: found.flat.size])
-        root, determined, _, stats["condition"] = _stopgap.root(jacobian)
+        root, determined, _, stats["condition"] = _covariance.root(jacobian)
         if (bounds := problem._bounds) is not None:
             determined |= bounds[0] == bounds[1]
         influence = jacobian @ root
@@ -79,21 +79,19 @@ def summarise(
     residuals = list(map(_trust.examine, found.data, kept, influences))
     variances = jnp.stack(list(map(_variance, surveys, residuals)))
     counts = jnp.stack([residual.count for residual in residuals])
-    overall = variances @ counts / jnp.maximum(counts.sum(), 1)
+    overall = (
+        variances[0] if len(surveys) == 1 else variances @ counts / jnp.maximum(counts.sum(), 1)
+    )
     floors = jnp.maximum(variances, overall)
     if root is None:
         widening = jnp.stack(list(map(_trust.Residual.mean_variance, residuals, floors))).max()
     else:
-        blocks = [
-            block
-            for residual, floor in zip(residuals, floors, strict=True)
-            for block in zip(residual.band_influence, residual.band_variance(floor), strict=True)
-        ]
+        middle = overall * jnp.eye(vector.size, dtype=dtype)
+        for residual, floor in zip(residuals, floors, strict=True):
+            middle += residual.sandwich(overall, floor)
         for rows, part in zip(found.priors, influences[len(surveys) :], strict=True):
-            # A prior that the data contradict biases the answer by more than its spread allows.
-            freedom = rows.size - jnp.sum(part**2)
-            blocks.append((part, _trust.significant_variance(rows @ rows, freedom, overall)))
-        middle = _sandwich(blocks, overall)
+            if rows.size:
+                middle += _trust.conflict(rows, part, overall)
         root, widening = root @ _linalg.cholesky(middle), jnp.trace(middle) / len(middle)
 
     poor = jnp.bool_(False)
@@ -101,7 +99,8 @@ def summarise(
         surveys, found.data, outliers, kept, residuals, weightings, variances, strict=True
     ):
         poor |= _is_poor(data, rows, present, residual, weighting.level, variance)
-        poor |= flags.sum() > _MOST_BLUNDERS * data.noise._present(data.observed).sum()
+        if data.noise.robust:
+            poor |= flags.sum() > _MOST_BLUNDERS * data.noise._present(data.observed).sum()
         if data.noise._is_estimated is not None:
             # With no data to spare, nothing says how large the noise is.
             determined &= jnp.logical_not(data.noise._is_estimated) | (residual.freedom > 0.5)
@@ -131,14 +130,6 @@ def _variance(data: Data, residual: _trust.Residual) -> Float[Array, ""]:
     return jnp.where(data.noise._is_estimated, jnp.maximum(unbiased, 1), residual.variance)
 
 
-def _sandwich(blocks: Sequence[tuple[Array, Array]], overall: Array) -> Float[Array, "n n"]:
-    """Σ variance · QᵀQ over blocks Q of rows, for which Σ QᵀQ is the identity."""
-    influence = jnp.concatenate([block for block, _ in blocks])
-    excess = jnp.concatenate([jnp.full(len(block), v - overall) for block, v in blocks])
-    identity = jnp.eye(influence.shape[1], dtype=influence.dtype)
-    return overall * identity + influence.T @ (excess[:, None] * influence)
-
-
 def _is_poor(
     data: Data, rows: Rows, kept: Array, residual: _trust.Residual, level: Array, variance: Array
 ) -> Bool[Array, ""]:
@@ -162,11 +153,11 @@ def propagate(
     bias: Vector | None = None,
 ) -> Any:
     """The standard deviation of each number that `function` returns, to first order."""
-    function = _flat.hoist(function, vector)
-    _, slopes = _stopgap.with_jacobian(lambda v: _flat.flatten(function(v)), vector)
+    numbers = _flat.hoist(lambda v: _flat.split(function(v))[0], vector)
+    _, slopes = _flat.with_jacobian(lambda v: _flat.flatten(numbers(v)), vector)
     std = _trust.rms(jnp.sum((slopes @ root) ** 2, axis=1), jnp.ones((), root.dtype))
     if bias is not None:
         # Two of these cover 95% whether the bias or the scatter is the larger.
         std = jnp.maximum(std, (jnp.abs(slopes @ bias) + 1.645 * std) / 2)
     unlimited = ((slopes != 0) & ~determined[None]).any(axis=1) | jnp.isnan(std)
-    return _flat.unflatten(jnp.where(unlimited, jnp.inf, std), jax.eval_shape(function, vector))
+    return _flat.unflatten(jnp.where(unlimited, jnp.inf, std), jax.eval_shape(numbers, vector))

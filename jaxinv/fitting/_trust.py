@@ -6,6 +6,7 @@ window, is a poor fit. Rows are in standard deviations, and ordered along their 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -40,7 +41,8 @@ class Residual(NamedTuple):
     freedom: Float[Array, ""]  # that, less the effective number of unknowns
     band_energy: Float[Array, " bands"]
     band_freedom: Float[Array, " bands"]
-    band_influence: list[Float[Array, "rows n"]]
+    bands: Float[Array, "bands terms"]  # 1 for the terms of the spectrum that each band has
+    influence: Float[Array, "terms series n"]  # the spectrum of each column, as real numbers
 
     @property
     def variance(self) -> Float[Array, ""]:
@@ -54,6 +56,14 @@ class Residual(NamedTuple):
     def band_variance(self, overall: Array) -> Float[Array, " bands"]:
         """`overall`, except in bands that hold significantly more."""
         return significant_variance(self.band_energy, self.band_freedom, overall)
+
+    def sandwich(self, overall: Array, floor: Array) -> Float[Array, "n n"]:
+        """What its bands add to a whitened covariance of `overall` times the identity."""
+        excess = (self.band_variance(floor) - overall) @ self.bands
+        flat = (-1, self.influence.shape[-1])
+        return self.influence.reshape(flat).T @ (excess[:, None, None] * self.influence).reshape(
+            flat
+        )
 
     def mean_variance(self, overall: Array) -> Float[Array, ""]:
         """For want of a Jacobian, each band is taken to matter in proportion to its energy."""
@@ -71,13 +81,23 @@ def examine(
     if influence is not None:
         columns = jnp.concatenate([columns, influence], axis=1)
     columns = jnp.where(present.reshape(-1, 1), columns, 0)
-    parts = _bands(columns.reshape(*jnp.atleast_1d(rows).shape, -1))
+    shape = jnp.atleast_1d(rows).shape
+    # An orthogonal transform, once the terms that stand for two real numbers are weighted.
+    terms = np.arange(shape[-1] // 2 + 1)
+    multiplicity = np.where(2 * terms % shape[-1] == 0, 1, 2).astype(rows.dtype)
+    spectrum = jnp.fft.rfft(columns.reshape(-1, shape[-1], columns.shape[1]), axis=1)
+    spectrum = jnp.concatenate([spectrum.real, spectrum.imag]).swapaxes(0, 1)
+    spectrum *= np.sqrt(multiplicity / shape[-1])[:, None, None]
+
+    band = np.searchsorted(_edges(shape), terms, side="right")
+    bands = np.equal.outer(np.unique(band), band).astype(rows.dtype)
+    squares = bands @ jnp.sum(spectrum**2, axis=1)
     count = present.sum().astype(rows.dtype)
-    sizes = _band_sizes(jnp.atleast_1d(rows).shape).astype(rows.dtype) * count / rows.size
-    freedom = sizes - jnp.stack([jnp.sum(part[:, 1:] ** 2) for part in parts])
-    energy = jnp.stack([jnp.sum(part[:, 0] ** 2) for part in parts])
+    energy = squares[:, 0]
+    freedom = count * (bands @ multiplicity / shape[-1]) - squares[:, 1:].sum(axis=1)
+    influence = spectrum[..., 1:]
     return Residual(
-        energy.sum(), count, freedom.sum(), energy, freedom, [part[:, 1:] for part in parts]
+        energy.sum(), count, freedom.sum(), energy, freedom, jnp.asarray(bands), influence
     )
 
 
@@ -114,6 +134,21 @@ def significant_variance(energy: Array, freedom: Array, otherwise: Array) -> Arr
     return otherwise + jnp.clip((found - low) / (high - low), 0, 1) * (found - otherwise)
 
 
+def conflict(
+    rows: Float[Array, " rows"], influence: Float[Array, "rows n"], overall: Array
+) -> Float[Array, "n n"]:
+    """What the bias of a prior that the data contradict adds to a whitened covariance.
+
+    If the prior's variance is too small by a factor f, its rows' squares add up to
+    Σ k + (f − 1) Σ k² on average, over the resolutions k of the directions that it limits.
+    """
+    share = influence.T @ influence
+    resolved = rows.size - jnp.trace(share)
+    sharply = jnp.maximum(resolved - jnp.trace(share) + jnp.sum(share**2), 1)
+    excess = significant_variance(jnp.sum(rows**2), resolved, overall) - overall
+    return excess * jnp.maximum(resolved, 1) / sharply * share
+
+
 def too_large(energy: Array, count: Array, margin: ArrayLike) -> Bool[Array, ""]:
     """The χ² test of the sum of squares of `count` rows."""
     count = jnp.maximum(count, 1).astype(energy.dtype)
@@ -130,38 +165,19 @@ def concentrated(rows: Array, present: Array, allowed: Array) -> Bool[Array, ""]
         return jnp.bool_(False)
     half = _WINDOW // 2
 
-    def windows(values: Array) -> Array:
-        values = jnp.pad(values.reshape(-1, samples), ((0, 0), (0, -samples % half)))
-        halves = values.reshape(len(values), -1, half).sum(axis=-1)
-        sums = halves[:, 1:] + halves[:, :-1]
-        return jnp.concatenate([sums, sums.sum(axis=0, keepdims=True)])
-
-    count = jnp.maximum(windows(present.astype(rows.dtype)), 1)
-    energy = windows(jnp.where(present, rows, 0) ** 2)
+    values = jnp.stack([jnp.where(present, rows, 0) ** 2, present]).reshape(2, -1, samples)
+    if values.shape[1] > 1:
+        values = jnp.concatenate([values, values.sum(axis=1, keepdims=True)], axis=1)
+    padding = ((0, 0), (0, 0), (0, -samples % half))
+    energy, count = jax.lax.reduce_window(
+        values, 0.0, jax.lax.add, (1, 1, _WINDOW), (1, 1, half), padding
+    )
+    count = jnp.maximum(count, 1)
     return (energy > allowed * count * _chi_squared_point(count, _POOR_WINDOW)).any()
 
 
-def _bands(columns: Float[Array, "*series samples k"]) -> list[Float[Array, "rows k"]]:
-    """An orthogonal transform of each column, split into bands of frequency along `samples`."""
-    *_, samples, k = columns.shape
-    spectrum = jnp.fft.rfft(columns.reshape(-1, samples, k), axis=1, norm="ortho")
-    spectrum *= np.sqrt(_multiplicity(samples)).astype(columns.dtype)[None, :, None]
-    parts = jnp.stack([spectrum.real, spectrum.imag], axis=-2).swapaxes(0, 1)
-    return [band.reshape(-1, k) for band in jnp.split(parts, _edges(columns.shape[:-1]))]
-
-
-def _band_sizes(shape: tuple[int, ...]) -> np.ndarray:
-    """The degrees of freedom in each of the `_bands` of rows of this shape."""
-    parts = np.split(_multiplicity(shape[-1]), _edges(shape))
-    return np.prod(shape[:-1]) * np.array([part.sum() for part in parts])
-
-
-def _multiplicity(samples: int) -> np.ndarray:
-    """How many real numbers each term of a real Fourier transform holds."""
-    return np.where(2 * np.arange(samples // 2 + 1) % samples == 0, 1, 2)
-
-
 def _edges(shape: tuple[int, ...]) -> list[int]:
+    """The first term of each band but the lowest."""
     terms, series = shape[-1] // 2 + 1, np.prod(shape[:-1])
     least = max(_LEAST_BAND / (2 * series), 2)
     edges = [terms]

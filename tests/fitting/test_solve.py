@@ -289,6 +289,50 @@ def test_float32_stays_float32():
     linear.assert_matches(result, *linear.posterior(), rtol=1e-3)
 
 
+@slow
+def test_a_network_can_be_the_unknown_or_lie_inside_the_forward_model():
+    eqx = pytest.importorskip("equinox")
+    network = eqx.nn.MLP("scalar", "scalar", 4, 1, activation=jnp.tanh, key=jax.random.key(0))
+    survey = fitting.Data(lambda net: jax.vmap(net)(TIME), OBSERVED, fitting.Gaussian(NOISE))
+    parameters = fitting.Parameters(linear.identity, network)
+    result = fitting.solve(fitting.Problem(parameters, (survey,), (fitting.Near(3.0),)))
+    assert result.ok
+    assert np.std(jax.vmap(result.value)(TIME) - OBSERVED) < 1.1 * NOISE
+    assert result.std.layers[0].weight.shape == (4, 1)
+
+    inside = fitting.Data(result.value, result.value(jnp.array(0.3)), fitting.Gaussian(NOISE))
+    found = fitting.solve(fitting.Problem(fitting.Parameters(linear.identity, 0.4), (inside,)))
+    assert found.value == pytest.approx(0.3)
+
+
+@slow
+def test_a_forward_model_with_only_a_reverse_derivative():
+    @jax.custom_vjp
+    def product(model):
+        return MATRIX @ model
+
+    product.defvjp(lambda model: (product(model), None), lambda _, rows: (rows @ MATRIX,))
+
+    def total(observed):
+        survey = fitting.Data(product, observed, fitting.Gaussian(NOISE))
+        result = fitting.solve(linear.problem().replace(data=(survey,)))
+        return result.value.sum(), result
+
+    gradient, result = jax.grad(total, has_aux=True)(OBSERVED)
+    linear.assert_matches(result, *linear.posterior())
+    np.testing.assert_allclose(gradient, np.linalg.pinv(MATRIX).sum(axis=0), atol=1e-12)
+
+
+@slow
+def test_a_function_whose_data_have_changed_is_traced_again():
+    matrix = MATRIX.copy()
+    survey = fitting.Data(lambda x: (2 * matrix) @ x, OBSERVED, fitting.Gaussian(NOISE))
+    problem = linear.problem().replace(data=(survey,))
+    before = fitting.solve(problem).value
+    matrix *= 2
+    np.testing.assert_allclose(fitting.solve(problem).value, before / 2)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

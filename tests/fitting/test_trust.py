@@ -82,12 +82,13 @@ def test_unknown_noise_does_not_excuse_a_wrong_model():
 
 @pytest.mark.slow
 def test_a_contradicted_prior_widens_std():
-    truth = white(40, seed=1)
+    truth, matrix = white(40, seed=1), white(1000, 40, seed=2)
     problem = linear.problem(
-        truth + 0.5 * white(40), fitting.Gaussian(0.5, margin=9), matrix=np.eye(40)
+        matrix @ truth + 10 * white(1000), fitting.Gaussian(10.0), matrix=matrix
     )
-    result = fit(problem.replace(priors=(fitting.Near(0.3),)))
-    assert np.mean(np.abs(result.value - truth) < 2 * result.std) >= 0.85
+    result = fit(problem.replace(priors=(fitting.Near(0.25),)))
+    assert result.ok
+    assert 0.7 < np.std((result.value - truth) / result.std) < 1.3  # 2.9 if the prior is believed
 
 
 @pytest.mark.slow
