@@ -7,6 +7,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxinv.core import _checks, _flat
@@ -83,6 +84,18 @@ class Data(Record):
         """The prior standard deviation of every nuisance unknown."""
         source = {"strength": self.wavelet_std, "phase": self.phase_std}
         return (self.nuisance or {}) | {n: std for n, std in source.items() if std is not None}
+
+
+def checked_doubts(dtype: DTypeLike, **doubts: Any) -> dict[str, Any]:
+    """The keywords that fits share, such as `wavelet_std`, as numbers, or None for zero."""
+    checked: dict[str, Any] = {}
+    for name, value in doubts.items():
+        checked[name] = None if value is None else _checks.as_real(name, value, dtype, ndim=0)
+        if value is not None:
+            _checks.non_negative(name, checked[name])
+            if _checks.concrete(checked[name]) == 0:
+                checked[name] = None
+    return checked
 
 
 def with_source(response: Values, nuisance: Nuisance) -> Values:

@@ -168,6 +168,41 @@ class ScaledByMisfit(Record):
         """The rows that stand for the prior in `std`."""
         return getattr(self.prior, "gaussian", self.prior)(x, model)
 
+    def given(self, nuisance: tuple[dict[str, Array], ...]) -> "ScaledByMisfit":
+        """For these values of each survey's nuisance unknowns."""
+        return self._with(prior=given(self.prior, nuisance))
+
+
+@dataclasses.dataclass(frozen=True)
+class ScaledBySource(Record):
+    """A prior on contrasts, whose rows are multiplied by the strength of the first survey's source.
+
+    A stronger source needs smaller contrasts, so the joint MAP would inflate it to save on the
+    prior: by wavelet_std² for each unknown that the data resolve. The volume of the posterior
+    cancels that pull, and to first order so does this.
+    """
+
+    prior: Prior
+    factor: Any = 1.0
+
+    def __post_init__(self) -> None:
+        self._set(prior=as_prior(self.prior))
+
+    def __call__(self, x: Any, model: Any) -> Array:
+        return self.factor * _flat.flatten(self.prior(x, model))
+
+    def gaussian(self, x: Any, model: Any) -> Array:
+        return self.factor * _flat.flatten(getattr(self.prior, "gaussian", self.prior)(x, model))
+
+    def given(self, nuisance: tuple[dict[str, Array], ...]) -> "ScaledBySource":
+        strength = nuisance[0].get("strength")
+        return self if strength is None else self._with(factor=jnp.exp(strength.mean()))
+
+
+def given(prior: Any, nuisance: tuple[dict[str, Array], ...]) -> Prior:
+    """`prior` for these values of the nuisance unknowns, if it depends on them."""
+    return prior.given(nuisance) if hasattr(prior, "given") else prior
+
 
 def as_prior(prior: Any) -> Prior:
     return (

@@ -19,7 +19,7 @@ from jaxinv.fitting import _blunders
 from jaxinv.fitting._data import Data, Nuisance, pull_back, with_source
 from jaxinv.fitting._noise import Rows, Values
 from jaxinv.fitting._parameters import Parameters
-from jaxinv.fitting._priors import Prior, ScaledByMisfit, as_prior
+from jaxinv.fitting._priors import Prior, ScaledByMisfit, as_prior, given
 from jaxinv.fitting._trust import rms
 
 Jacobian = Float[Array, "rows n"]
@@ -322,7 +322,7 @@ def terms(
 
 def _prior_rows(problem: Problem, form: str, vector: Vector) -> tuple[Vector, ...]:
     point = problem._unpack(vector)
-    priors: Sequence[Callable] = problem.priors
+    priors: Sequence[Callable] = [given(prior, point.nuisance) for prior in problem.priors]
     if form == "covariance":
         priors = [getattr(prior, "gaussian", prior) for prior in priors]
     rows = [_flat.flatten(prior(point.x, point.model)) for prior in priors]

@@ -50,6 +50,7 @@ class Options(NamedTuple):
     max_steps: Any
     preconditioner: Callable | None
     cg_steps: Any
+    blunders: Any = True
 
 
 class End(NamedTuple):
@@ -104,14 +105,18 @@ def search(
     max_steps: ArrayLike = 200,
     preconditioner: Callable | None = None,
     cg_steps: ArrayLike = 200,
+    blunders: ArrayLike = True,
 ) -> End:
-    """Minimise from `x`, or from the problem's start. `max_steps` holds for each minimisation."""
+    """Minimise from `x`, or from the problem's start. `max_steps` holds for each minimisation.
+
+    `blunders`, which may be traced, says whether robust noise is to look for any.
+    """
     problem = problem._screened()
     vector = problem._flatten(problem.start if x is None else x)
     if tolerance is None:
         tolerance = 1e-12 if vector.dtype == jnp.float64 else 1e-5
     max_steps = jnp.where(problem.status == Status.OK.value, max_steps, 0)
-    options = Options(method, tolerance, max_steps, preconditioner, cg_steps)
+    options = Options(method, tolerance, max_steps, preconditioner, cg_steps, blunders)
     return _without_derivative(partial(_with_restarts, problem, options), vector)
 
 
@@ -262,7 +267,7 @@ def _in_rounds(problem: Problem, options: Options, start: Vector) -> End:
         tolerance = jnp.where((state.index < 0) | soft, rough, options.tolerance)
         inflated = [each._replace(level=factor * each.level) for each in state.weightings]
         minimum = descend(problem, options._replace(tolerance=tolerance), state.start, inflated)
-        return _next_round(problem, state, minimum, start, robust, estimated)
+        return _next_round(problem, state, minimum, start, options.blunders, estimated)
 
     weights = tuple(jnp.ones(d.observed.shape, dtype) if d.noise.robust else None for d in surveys)
     blank = _blank(problem, start, options.method)
@@ -290,7 +295,7 @@ def _first_level(data: Any, dtype: np.dtype) -> Float[Array, ""]:
 
 
 def _next_round(
-    problem: Problem, state: _Round, minimum: Minimum, first: Vector, robust: bool, estimated: bool
+    problem: Problem, state: _Round, minimum: Minimum, first: Vector, blunders: Any, estimated: bool
 ) -> _Round:
     vector, local, index = minimum.x, minimum.aux, state.index
     weights, weightings, end, start = state.weights, state.weightings, state.end, vector
@@ -309,8 +314,13 @@ def _next_round(
                 allowed = jnp.finfo(cost.dtype).eps ** 0.6 * new.level + 10 * rounding(data)
                 settled &= (jnp.abs(new.level - old.level) < allowed) | ~minimum.converged
 
-    if robust:
-        scores = _scores(problem, vector, local, weights, weightings)
+    if any(data.noise.robust for data in problem.data):
+        scoring = partial(_scores, problem, vector, local, weights, weightings)
+        one = jnp.ones((), vector.dtype)
+        blameless = [None if w is None else _blunders.Scores(0 * w, one) for w in weights]
+        scores = (
+            scoring() if blunders is True else jax.lax.cond(blunders, scoring, lambda: blameless)
+        )
         present = [each for each in scores if each is not None]
         suspicious = jnp.stack(
             [

@@ -16,14 +16,14 @@ from jaxinv.core._arguments import pack
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core._flat import Vector
 from jaxinv.core.result import Result, Status
-from jaxinv.fitting._priors import Prior, as_prior
+from jaxinv.fitting._priors import Prior, ScaledByMisfit, as_prior
 from jaxinv.fitting._problem import (
     Linearisation,
     Problem,
     Weighting,
-    level,
     linearise,
     respond,
+    rounding,
     row_count,
     terms,
 )
@@ -124,12 +124,13 @@ def conclude(
     method: str = "dense",
     preconditioner: Callable | None = None,
     report: Callable[[Any], Any] = lambda model: model,
-    plausible: Sequence[Prior] | None = None,
+    plausible: Problem | Sequence[Prior] | None = None,
 ) -> Result[Any]:
     """The result of a search, for `report(model)`.
 
     `plausible` is for a penalty that is stronger than anything believed of the model. The residual
     and `std` are then those under these priors, one linear step away, and that step counts as bias.
+    It may also be a whole problem, with the same unknowns and forward models.
     """
     problem = problem._screened()
     usable = (problem.status == Status.OK.value) & end.finite
@@ -150,7 +151,9 @@ def conclude(
         return report(problem._unpack(vector).model)
 
     believed = problem
-    if plausible is not None:
+    if isinstance(plausible, Problem):
+        believed = plausible._screened()
+    elif plausible is not None:
         believed = problem._with(priors=tuple(map(as_prior, plausible)))
 
     def spread(summary: Summary, vector: Vector) -> Any:
@@ -204,15 +207,22 @@ def _stationary_rows(problem: Problem, weightings: Sequence[Weighting], vector: 
     levels = jax.lax.stop_gradient([each.level for each in weightings])
     held = [each._replace(level=value) for each, value in zip(weightings, levels, strict=True)]
     found = terms(problem, vector, respond(problem, vector), held)
-    if len(problem.data) == 1 and not problem.priors and not problem.data[0]._spreads:
-        return found.flat
-
-    def profiled(data: Any, rows: Array, at_optimum: Array) -> Array:
-        # ‖rows‖² = N·u, and the cost is N·(1 + ln u), with u = 1 at the optimum.
-        ratio = (level(data, rows * at_optimum, row_count(data)) / at_optimum) ** 2
-        return rows * jnp.sqrt((1 + jnp.log(ratio)) / ratio)
-
-    return found._replace(data=tuple(map(profiled, problem.data, found.data, levels))).flat
+    scaled = [i for i, prior in enumerate(problem.priors) if isinstance(prior, ScaledByMisfit)]
+    data, priors = list(found.data), list(found.priors)
+    for index, survey in enumerate(problem.data):
+        if survey.noise._is_estimated is None:
+            continue
+        # Rows that are divided by the level have squares C·u, with u = 1 at the optimum. With the
+        # level following x they cost C·(1 + ln u). A prior scaled by their misfit is among them.
+        tied = scaled if len(data) == 1 else []
+        floor = row_count(survey) * (rounding(survey) / levels[index]) ** 2
+        energy = jnp.sum(_flat.flatten([data[index], [priors[i] for i in tied]]) ** 2) + floor
+        ratio = jnp.where(survey.noise._is_estimated, energy / jax.lax.stop_gradient(energy), 1)
+        factor = jnp.sqrt((1 + jnp.log(ratio)) / ratio).astype(vector.dtype)
+        data[index] *= factor
+        for i in tied:
+            priors[i] *= factor
+    return found._replace(data=tuple(data), priors=tuple(priors)).flat
 
 
 def summarised(

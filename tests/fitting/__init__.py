@@ -30,6 +30,7 @@ class Case:
     max_steps: int = 200
     draws: int = 30  # of the noise
     agreement: float = 0.01  # between fit and solve(problem), in units of std
+    valid_above_nan: bool = False  # for a result sampled as the data: what precedes a NaN is kept
 
     def noisy(self, rng):
         clean = np.asarray(self.clean)

@@ -70,8 +70,13 @@ def test_a_nan_is_reported(row):
     data.flat[data.size // 2] = np.nan
     result = fit(data)
     assert result.status == Status.NON_FINITE
-    assert not any_valid(result)
     assert np.isfinite(table.every_number(result.value)).all()
+    if case.valid_above_nan:
+        above, below = np.split(np.ravel(result.valid), [data.size // 2])
+        assert above.any()
+        assert not below.any()
+    else:
+        assert not any_valid(result)
 
 
 def test_solving_the_problem_is_the_fit(row):

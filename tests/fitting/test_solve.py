@@ -57,6 +57,16 @@ def test_unknown_noise_gives_ordinary_least_squares():
 
 
 @slow
+def test_unknown_noise_with_a_prior_scaled_by_the_misfit_has_its_derivative():
+    def value(observed):
+        prior = fitting.ScaledByMisfit(fitting.Near(0.2))
+        return fitting.solve(linear.problem(observed, fitting.Gaussian(), (prior,))).value
+
+    change = (value(OBSERVED + 1e-3 * ERRORS) - value(OBSERVED - 1e-3 * ERRORS)) / 2e-3
+    np.testing.assert_allclose(jax.jvp(value, (OBSERVED,), (ERRORS,))[1], change, rtol=1e-3)
+
+
+@slow
 def test_unknown_noise_with_a_prior_reaches_the_mode_and_has_its_derivative():
     def problem(observed):
         return linear.problem(observed, fitting.Gaussian(), (fitting.Near(0.3),))
