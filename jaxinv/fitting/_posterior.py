@@ -17,7 +17,7 @@ from jaxinv.core._failure import first_failure, report
 from jaxinv.core._flat import Vector
 from jaxinv.core._layered import Record
 from jaxinv.core.result import Result, Status
-from jaxinv.fitting._problem import Problem, respond, row_count, terms
+from jaxinv.fitting._problem import Problem, respond, terms, total_rows
 from jaxinv.fitting._search import End, Options, descend, search, weightings_at, weights_of
 from jaxinv.fitting._solve import attach, checked_options, conclude, summarised
 from jaxinv.fitting._summary import propagate
@@ -151,7 +151,7 @@ def _sample(
         minimum = jax.lax.stop_gradient(_flat.hoist(run, centre))(jax.lax.stop_gradient(centre))
         vector = attach(problem, rows, minimum.x, mode.ok & minimum.finite, method, preconditioner)
         found = terms(problem._with(priors=()), vector, respond(problem, vector), weightings)
-        rows_counted = sum(map(row_count, problem.data)).astype(vector.dtype)
+        rows_counted = total_rows(problem).astype(vector.dtype)
         chi = rms(jnp.sum(_flat.flatten(found.data) ** 2), rows_counted)
         status = first_failure((~minimum.converged, Status.NOT_CONVERGED))
         status = jnp.where(mode.ok, status, mode.status)

@@ -123,7 +123,8 @@ class Problem(Record):
         return _flat.unflatten(vector, self.start)
 
     def _unpack(self, vector: Vector) -> "Point":
-        x, units = self._unflatten(vector), tuple({} for _ in self.data)
+        x = self._unflatten(vector)
+        units: tuple[Nuisance, ...] = tuple({} for _ in self.data)
         if any(survey._spreads for survey in self.data):
             x, units = x
         nuisance = tuple(
@@ -314,7 +315,7 @@ def terms(
     rows_of_priors = list(_prior_rows(problem, form, vector) if priors is None else priors)
     for index, prior in enumerate(problem.priors):
         if isinstance(prior, ScaledByMisfit) and form == "search":
-            count = sum(map(row_count, problem.data))
+            count = total_rows(problem)
             energy = jnp.sum(_flat.flatten(data) ** 2) + count * prior.floor**2
             rows_of_priors[index] *= rms(energy, count).astype(vector.dtype)
     return Terms(tuple(data), tuple(rows_of_priors), tuple(normalisers))
@@ -366,6 +367,10 @@ def linearised(problem: Problem, x: Any, linearisation: Linearisation) -> tuple[
 def row_count(survey: Data) -> Int[Array, ""]:
     """How many real numbers the survey has measured."""
     return survey.noise._present(survey.observed).sum() * (1 + jnp.iscomplexobj(survey.observed))
+
+
+def total_rows(problem: Problem) -> Int[Array, ""]:
+    return jnp.stack(list(map(row_count, problem.data))).sum()
 
 
 def level(survey: Data, rows: Rows, count: Any = None) -> Float[Array, ""]:

@@ -243,7 +243,7 @@ def _misses(problem: Problem, end: End) -> Bool[Array, ""]:
 
 
 class _Round(NamedTuple):
-    index: Int[Array, ""]  # negative during the continuation, and 0 for the plain fit
+    number: Int[Array, ""]  # negative during the continuation, and 0 for the plain fit
     start: Vector
     plain: Vector  # the optimum in which every datum has its full weight
     weights: tuple[Weights | None, ...]
@@ -261,10 +261,10 @@ def _in_rounds(problem: Problem, options: Options, start: Vector) -> End:
     factors = jnp.append(problem.continuation.astype(dtype), 1)
 
     def advance(state: _Round) -> _Round:
-        factor = factors[jnp.minimum(state.index, 0) - 1]
-        soft = robust & (state.index > 0) & (state.index <= _SOFT_ROUNDS)
+        factor = factors[jnp.minimum(state.number, 0) - 1]
+        soft = robust & (state.number > 0) & (state.number <= _SOFT_ROUNDS)
         rough = jnp.maximum(options.tolerance, _ROUGH_TOLERANCE)
-        tolerance = jnp.where((state.index < 0) | soft, rough, options.tolerance)
+        tolerance = jnp.where((state.number < 0) | soft, rough, options.tolerance)
         inflated = [each._replace(level=factor * each.level) for each in state.weightings]
         minimum = descend(problem, options._replace(tolerance=tolerance), state.start, inflated)
         return _next_round(problem, state, minimum, start, options.blunders, estimated)
@@ -297,7 +297,7 @@ def _first_level(data: Any, dtype: np.dtype) -> Float[Array, ""]:
 def _next_round(
     problem: Problem, state: _Round, minimum: Minimum, first: Vector, blunders: Any, estimated: bool
 ) -> _Round:
-    vector, local, index = minimum.x, minimum.aux, state.index
+    vector, local, index = minimum.x, minimum.aux, state.number
     weights, weightings, end, start = state.weights, state.weightings, state.end, vector
     cost, following, settled = minimum.cost, index + 1, index >= 0
     plain = jnp.where(index <= 0, vector, state.plain)

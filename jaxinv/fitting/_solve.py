@@ -105,8 +105,10 @@ def checked_options(
 
 @jax.jit(static_argnames="method")
 def _solve(problem: Problem, starts: Any, options: dict[str, Any], method: str) -> Partial:
-    run = partial(search, problem, method=method, **options)
-    end = run() if starts is None else best(jax.vmap(run)(starts))
+    def run(start: Any) -> End:
+        return search(problem, start, method=method, **options)
+
+    end = run(None) if starts is None else best(jax.vmap(run)(starts))
     return pack(conclude(problem, end, method=method, preconditioner=options["preconditioner"]))
 
 

@@ -55,10 +55,11 @@ def summarise(
     ]
     weightings = weightings_at(problem, vector, local.responses, weights)
     minimised = terms(problem, vector, local.responses, weightings)
-    stats = {"cost": jnp.sum(minimised.flat**2)}
+    stats: dict[str, Any] = {"cost": jnp.sum(minimised.flat**2)}
 
     root = step = None
-    determined, influences = jnp.ones(vector.shape, bool), [None] * len(surveys)
+    determined = jnp.ones(vector.shape, bool)
+    influences: list[Any] = [None] * len(surveys)
     if local.jacobians is None:
         found = minimised
     else:
@@ -78,7 +79,7 @@ def summarise(
     kept = list(map(_kept, surveys, found.data, outliers))
     residuals = list(map(_trust.examine, found.data, kept, influences))
     variances = jnp.stack(list(map(_variance, surveys, residuals)))
-    counts = jnp.stack([residual.count for residual in residuals])
+    counts = jnp.stack([residual.size for residual in residuals])
     overall = (
         variances[0] if len(surveys) == 1 else variances @ counts / jnp.maximum(counts.sum(), 1)
     )
@@ -126,7 +127,7 @@ def _kept(data: Data, rows: Rows, outliers: Flags) -> Bool[Array, "*rows"]:
 def _variance(data: Data, residual: _trust.Residual) -> Float[Array, ""]:
     if data.noise._is_estimated is None:
         return residual.variance
-    unbiased = residual.count / jnp.maximum(residual.freedom, 1)
+    unbiased = residual.size / jnp.maximum(residual.freedom, 1)
     return jnp.where(data.noise._is_estimated, jnp.maximum(unbiased, 1), residual.variance)
 
 
@@ -134,9 +135,9 @@ def _is_poor(
     data: Data, rows: Rows, kept: Array, residual: _trust.Residual, level: Array, variance: Array
 ) -> Bool[Array, ""]:
     margin = data.noise.margin
-    share = level * _trust.rms(residual.energy, residual.count) / signal_to_noise(data)
+    share = level * _trust.rms(residual.energy, residual.size) / signal_to_noise(data)
     concentrated = _trust.concentrated(rows, kept, variance * margin**2)
-    poor = concentrated | _trust.too_large(residual.energy, residual.count, margin)
+    poor = concentrated | _trust.too_large(residual.energy, residual.size, margin)
     poor &= share > jnp.finfo(rows.dtype).eps ** 0.5
     if data.noise._is_estimated is None:
         return poor

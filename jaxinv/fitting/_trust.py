@@ -37,7 +37,7 @@ class Residual(NamedTuple):
     """What the rows of one survey show. Variances are in units of the stated one."""
 
     energy: Float[Array, ""]  # the sum of squares
-    count: Float[Array, ""]  # of the rows that are present
+    size: Float[Array, ""]  # the number of rows that are present
     freedom: Float[Array, ""]  # that, less the effective number of unknowns
     band_energy: Float[Array, " bands"]
     band_freedom: Float[Array, " bands"]
@@ -51,7 +51,7 @@ class Residual(NamedTuple):
         The excess is shared among the degrees of freedom that the fit leaves, since the rest of it
         went into the model.
         """
-        return 1 + jnp.maximum(self.energy - self.count, 0) / jnp.maximum(self.freedom, 1)
+        return 1 + jnp.maximum(self.energy - self.size, 0) / jnp.maximum(self.freedom, 1)
 
     def band_variance(self, overall: Array) -> Float[Array, " bands"]:
         """`overall`, except in bands that hold significantly more."""
@@ -114,10 +114,10 @@ def judge(
     """
     present = jnp.broadcast_to(True if present is None else present, rows.shape)
     residual = examine(rows, present)
-    overall = residual._replace(freedom=residual.count - fitted).variance
-    poor = too_large(residual.energy, residual.count, margin)
+    overall = residual._replace(freedom=residual.size - fitted).variance
+    poor = too_large(residual.energy, residual.size, margin)
     poor |= concentrated(rows, present, overall * margin**2)
-    chi = rms(residual.energy, residual.count)
+    chi = rms(residual.energy, residual.size)
     return Verdict(chi, jnp.sqrt(residual.mean_variance(overall)), poor)
 
 

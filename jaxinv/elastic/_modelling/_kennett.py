@@ -182,7 +182,7 @@ def _climb(
     phases = _phase.delay(times[..., None] * frequency[None, None])
     half_space = jnp.zeros((5, len(frequency)), matrices.dtype).at[0].set(1)
     top, below = jax.lax.scan(step, half_space, (matrices, times, phases), reverse=True)
-    return top, *below
+    return top, below[0], below[1]
 
 
 def _factors(phases: Complex[Array, "2 frequency"], below: State) -> State:
@@ -207,5 +207,5 @@ def _reverberate(r: Matrix) -> Complex[Array, "5 5"]:
     )
 
 
-def _product(left: Array, right: Array) -> Array:
+def _product(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
     return jnp.einsum("...ij,...jk->...ik", left, right, precision="highest")

@@ -62,7 +62,7 @@ def choose_grid(frequency: Float[Array | np.ndarray, "f"]) -> Grid:
 def _exponential(lag: Array, decay: ArrayLike, duration: ArrayLike) -> Complex[Array, "..."]:
     """The covariance at a frequency `lag`, for a power exp(−t / decay) that ends at `duration`."""
     rate = 1 / decay + 2j * jnp.pi * lag
-    return jnp.expm1(-rate * duration) / (rate * decay * jnp.expm1(-duration / decay))
+    return jnp.expm1(-rate * duration) / (rate * decay * jnp.expm1(-jnp.divide(duration, decay)))
 
 
 def _uniform(lag: Array, duration: Array) -> Complex[Array, "..."]:
