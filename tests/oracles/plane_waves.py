@@ -1,6 +1,7 @@
 """Plane waves in fluid layers by propagator matrices, at real frequencies and with a long FFT."""
 
 import numpy as np
+from scipy import special
 
 # Yagle (1985), figure 5.1, in km, km/s and g/cm³.
 THESIS = (
@@ -52,6 +53,22 @@ def traces(
         response = response * (np.exp(-2j * np.pi * np.outer(cycles, lags)) @ np.asarray(wavelet))
     shift = np.exp(1j * np.pi * np.arange(samples) / period)
     return 2 * (np.fft.ifft(response, period)[:, :samples] * shift).real
+
+
+def gather(layers, offsets, dt, samples, *, width, panels=80):
+    """A point source's gather, by Gauss's rule on Sommerfeld's integral at damped frequencies."""
+    thickness, speed, _ = layers
+    period = 2 * samples
+    damping = 10 / (period * dt)
+    omega = 2 * np.pi * np.arange(int(0.75 / width * period)) / (period * dt) - 1j * damping
+    largest = np.hypot(omega.real[-1] / speed[0], 6 / thickness[0])
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    k = ((np.arange(panels)[:, None] + (1 + nodes) / 2) * largest / panels).ravel()
+    bessel = special.j0(np.outer(offsets, k)) * k * np.tile(weights, panels) * largest / panels / 2
+    top = -1j * np.sqrt(k[:, None] ** 2 - (omega / speed[0]) ** 2)
+    upgoing = np.hstack([spectrum(layers, k / w, w / (2 * np.pi)) for w in omega])
+    spectra = bessel @ (upgoing / (4j * np.pi * top)) * np.exp(-0.5 * (width * omega * dt) ** 2)
+    return np.fft.irfft(spectra, period)[:, :samples] * np.exp(damping * dt * np.arange(samples))
 
 
 def random_layers(rng, count, step, thickness=(0.08, 0.14)):
