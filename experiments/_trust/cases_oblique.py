@@ -158,7 +158,9 @@ def fit_grid(condition: Condition, rng: np.random.Generator, penalty: str) -> Tr
     thickness = np.append(TOP, np.full(round(DEPTH / CELL), CELL))
     background = tools.smoothed(on_cells(layers, thickness), 3)
     if condition.poor_start:
-        background *= np.exp(rng.choice([-0.15, 0.15], (2, 1)) * np.linspace(0, 1, len(thickness) + 1))
+        background *= np.exp(
+            rng.choice([-0.15, 0.15], (2, 1)) * np.linspace(0, 1, len(thickness) + 1)
+        )
     return fitted(layers, Medium(thickness, *background), condition, rng, penalty=penalty)
 
 
@@ -177,11 +179,15 @@ def fit_stripped(condition: Condition, rng: np.random.Generator) -> Trial:
 FITS = named(without=("understated, declared",))
 DIRECT = named(without=("understated, declared", "poor start"))
 METHODS = [
-    Method("oblique.invert", invert, DIRECT, 24, tested=("high noise", "fine", "low cut, declared")),
+    Method(
+        "oblique.invert", invert, DIRECT, 24, tested=("high noise", "fine", "low cut, declared")
+    ),
     Method("oblique.invert, marching", functools.partial(invert, method="marching"), DIRECT, 24),
     Method("point_source.invert", invert_gather, DIRECT, 8, tested=("low noise",)),
     Method("oblique.fit, thick layers", fit_blocks, FITS, tested=("fine",)),
     Method("oblique.fit, from invert", fit_stripped, ("low noise", "high noise")),
     Method("oblique.fit, blocky grid", functools.partial(fit_grid, penalty="blocky"), FITS[:4], 8),
-    Method("oblique.fit, smooth", functools.partial(fit_grid, penalty="smooth"), FITS, 8, ("fine",)),
+    Method(
+        "oblique.fit, smooth", functools.partial(fit_grid, penalty="smooth"), FITS, 8, ("fine",)
+    ),
 ]

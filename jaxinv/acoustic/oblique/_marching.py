@@ -6,10 +6,14 @@ only has to read the reflection. One that falls outside the predicted window is 
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxinv.acoustic.oblique._line import GRAZING, Profile, fit_line
 from jaxinv.acoustic.oblique._strip import Stripped, remove_ringing, resolution
+from jaxinv.core._failure import until_first_false
+
+# A change of ln Z between the windows is a missed reflection beyond this many std of the noise.
+_MISSED = 3.0
 
 
 def march(
@@ -20,15 +24,18 @@ def march(
     *,
     layers: int,
     update: str,
-) -> Profile:
-    """The medium in steps of `dz`. Reflections that `noise` could explain are set to zero."""
+) -> tuple[Profile, Bool[Array, "layers"]]:
+    """The medium in steps of `dz`, and the layers above which no reflection has been missed.
+
+    Reflections that `noise` could explain are set to zero.
+    """
     samples = stripped.valid.shape[-1]
     running = remove_ringing(stripped.log_impedance, stripped.width)
     ends = jnp.arange(samples, dtype=dz.dtype) + 0.5
     read = jax.vmap(lambda time, values: jnp.interp(time, ends, values, left=0))
     last_valid = stripped.valid.sum(axis=-1)
 
-    def step(state: dict[str, Array], _: None) -> tuple[dict[str, Array], Profile]:
+    def step(state: dict[str, Array], _: None) -> tuple[dict[str, Array], tuple[Profile, Array]]:
         speed, density, used = state["speed"], state["density"], state["used"]
         squared_cosine = 1 - (slowness * speed) ** 2
         turned = state["turned"] | (used & (squared_cosine <= GRAZING**2))
@@ -41,11 +48,14 @@ def march(
         window = jnp.maximum(time - reach, state["read_to"]), time + reach
         reflection = jnp.tanh((read(window[1], running) - read(window[0], running)) / 2)
         added = read(window[1], stripped.variance) - read(window[0], stripped.variance)
+        skipped = state["skipped"] + read(window[0], running) - read(state["read_to"], running)
+        explained = _MISSED**2 * read(window[0], stripped.variance)
+        missed = (used & (skipped**2 > explained)).any()
         broken = ~turned & (window[1] > last_valid) & (last_valid < samples)
         # No single step within the critical angle reflects nearly everything back.
         turned |= used & ~broken & (jnp.abs(reflection) > 0.9)
         used = used & ~turned & ~broken & (time < samples)
-        reflection = jnp.where(used, reflection, 0)
+        seen = reflection = jnp.where(used, reflection, 0)
         if noise is not None:
             # (5-12), for a sum over the window.
             bound = 2 * noise * jnp.sqrt(window[1] - window[0] + 1e-12) * state["condition"]
@@ -69,6 +79,7 @@ def march(
             "density": density,
             "time": time,
             "read_to": window[1],
+            "skipped": skipped + 2 * jnp.arctanh(seen) - jnp.log(growth),
             "variance": variance,
             "condition": state["condition"] * jnp.maximum(growth, 1 / growth),
             "used": used & ~broken,
@@ -77,7 +88,8 @@ def march(
         }
         errors = jnp.sqrt(jnp.concatenate([line.speed_variance, line.density_variance]))
         errors = jax.lax.stop_gradient(errors)
-        return state, Profile(speed, density, errors, physical, state["used"], turned, broken)
+        layer = Profile(speed, density, errors, physical, state["used"], turned, broken)
+        return state, (layer, missed)
 
     one, zeros = jnp.ones_like(dz), jnp.zeros_like(slowness)
     every, none = jnp.ones(len(slowness), bool), jnp.zeros(len(slowness), bool)
@@ -86,6 +98,7 @@ def march(
         "density": one,
         "time": zeros,
         "read_to": zeros,
+        "skipped": zeros,  # the change of ln Z that no window has taken up
         "variance": stripped.variance[:, 0],
         "condition": zeros + 1,
         "used": every,
@@ -93,8 +106,10 @@ def march(
         "broken": none,
     }
     top = Profile(one, one, jnp.zeros(2, dz.dtype), jnp.array(True), every, none, none)
-    below = jax.lax.scan(step, start, length=layers - 1)[1]
-    return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]).T, top, below)
+    below, missed = jax.lax.scan(step, start, length=layers - 1)[1]
+    profile = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]).T, top, below)
+    # A step looks back over the layer above it, and none looks into the last.
+    return profile, until_first_false(~jnp.append(missed, False))
 
 
 def _relative_changes(reflection: Array, squared_cosine: Array, used: Array) -> tuple[Array, Array]:

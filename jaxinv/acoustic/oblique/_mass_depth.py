@@ -11,9 +11,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxinv.acoustic.oblique._line import GRAZING, Profile, fit_line, hold_last
-from jaxinv.acoustic.oblique._smoothing import diffuse, moving_average, unsharpen
+from jaxinv.acoustic.oblique._smoothing import box_sum, diffuse, moving_average, unsharpen
 from jaxinv.acoustic.oblique._strip import Stripped, remove_ringing, resolution
 from jaxinv.core._failure import until_first_false
+
+# The shares of the local change and of the roughness that count as variance. Tuned on the tuning
+# seeds of experiments/trust.py, for 2 std to cover about 95%.
+_SMEARING = 0.6
+_HIDDEN = ((0.4, 1.0, 2.0), (0.0, 1.0, 12.0))  # by the width of the pulse over that of a layer
+_SHARES = (1.0, 0.1)  # of the roughness of ln Z, for speed and for density
+_FLAT = 1e-7  # added to squared changes, so that sums of their inverses keep some digits
+_DENSE = 0.2  # a harmonic mean of squares over their plain mean; Gaussian beds give about 0.3
+_CHANCE = 6.0  # a χ² about the line counts in full above this, which noise alone seldom reaches
+_FULL_WIDTH = 2.355  # of a Gaussian at half its height, in std
 
 
 class _Aligned(NamedTuple):
@@ -37,13 +47,14 @@ def mass_depth(
     cells = _align(stripped, slowness)
     used = cells.recorded & cells.intact & cells.steep
     turned = cells.recorded & ~used & (cells.intact | reflected[:, None])
-    squared, blur = _match_resolution(cells, used, resolution(stripped.width))
+    squared, width = _match_resolution(cells, used, resolution(stripped.width))
     line = fit_line(squared, cells.variance, used, slowness)
     variances = jnp.stack([line.speed_variance, line.density_variance])
     physical = line.physical & (line.density_variance < 1)
     if len(slowness) > 2:
         # Beds too thin to resolve scatter each slowness differently, and so miss the line.
-        variances *= jnp.maximum(moving_average(line.scatter, 6), 1)[None]
+        scatter = moving_average(line.scatter, 6)
+        variances *= jnp.maximum(scatter**2 / jnp.hypot(scatter, _CHANCE), 1)[None]
 
     logs = jnp.log(hold_last(jnp.stack([line.speed, line.density]), physical))
     thickness = cells.mass * jnp.exp(-logs[1])
@@ -56,9 +67,15 @@ def mass_depth(
     cell = above + (part > 0.5)
 
     # A value is also in doubt by as much as the profile changes within the error of its depth.
-    reach = jnp.hypot(drift, 1.5 * blur * thickness)[cell]
+    pulse = (width * thickness)[cell]
+    reach = jnp.hypot(drift[cell], 1.5 * pulse)
     nearby = _between(logs, *_locate(centres, jnp.stack([depths - reach, depths + reach])))
-    errors = jnp.sqrt(variances[:, cell] + jnp.sum((nearby - values[:, None]) ** 2, axis=1))
+    smearing = _SMEARING * jnp.sum((nearby - values[:, None]) ** 2, axis=1)
+    # And, in layers as thin as the pulse, by the beds that it hides. depths[0] is half a layer.
+    thinness = _FULL_WIDTH * pulse / (2 * depths[0])
+    weight = jnp.interp(thinness, *jnp.asarray(_HIDDEN, logs.dtype))
+    hidden = _roughness(jax.lax.stop_gradient(logs), resolution(stripped.width))[:, cell]
+    errors = jnp.sqrt(variances[:, cell] + smearing + weight[None] * hidden)
     # The first layer holds the source, so it keeps the known values and owns up to the difference.
     errors = errors.at[:, 0].set(jnp.hypot(errors[:, 0], values[:, 0]))
     values = values.at[:, 0].set(0)
@@ -72,6 +89,24 @@ def mass_depth(
         turned=turned[:, cell],
         broken=(~cells.intact & ~turned)[:, cell],
     )
+
+
+def _roughness(logs: Float[Array, "2 cells"], width: Array) -> Float[Array, "2 cells"]:
+    """The typical squared change within the resolution: a sign of beds that are finer yet.
+
+    It is a running harmonic mean, and is dropped where that is far below the plain mean, as it is
+    between sharp interfaces. Speed and density are poorly separated at this scale, so each takes
+    a share of the impedance's.
+    """
+    logs = jnp.concatenate([logs, logs.sum(axis=0, keepdims=True)])
+    steps = jnp.diff(jnp.pad(logs, ((0, 0), (1, 1)), "edge")) * width
+    # Slope and curvature together are an envelope, which has no zeros in random beds.
+    squares = (steps[:, 1:] + steps[:, :-1]) ** 2 + (2 * width * jnp.diff(steps)) ** 2
+    stacked = jnp.stack([jnp.ones_like(squares), 1 / (squares + _FLAT), squares])
+    count, inverses, total = box_sum(stacked, jnp.round(6 * width).astype(int))
+    means = jnp.maximum(count / jnp.maximum(inverses, 1) - _FLAT, 0)
+    means *= jnp.minimum(count * means / (_DENSE * jnp.maximum(total, _FLAT)), 1) ** 2
+    return means[:2] + jnp.asarray(_SHARES, logs.dtype)[:, None] * means[2:]
 
 
 def _align(stripped: Stripped, slowness: Float[Array, "slowness"]) -> _Aligned:

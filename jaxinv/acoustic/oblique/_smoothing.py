@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxinv.core._series import fast_length
+
 Series = Float[Array, "*batch n"]
 
 
@@ -24,6 +26,15 @@ def unsharpen(values: Series, boost: Float[Array, "*batch 1"]) -> Series:
         pair = (padded[..., reach + side :][..., :length] for side in (lag, -lag))
         total, area = total + ratio**lag * jnp.add(*pair), area + 2 * ratio**lag
     return total / area
+
+
+def low_pass(values: Series, width: Array) -> Series:
+    """A Gaussian of any `width` up to an eighth of the length, with zeros beyond the ends."""
+    length = values.shape[-1]
+    size = fast_length(length + length // 2)
+    spectra = jnp.fft.rfft(values, size)
+    gain = jnp.exp(-2 * (jnp.pi * width * jnp.fft.rfftfreq(size, dtype=values.dtype)) ** 2)
+    return jnp.fft.irfft(spectra * jnp.broadcast_to(gain, spectra.shape), size)[..., :length]
 
 
 def box_sum(values: Series, reach: Array) -> Series:

@@ -13,6 +13,15 @@ from jaxinv.core import lattice
 _SIGNIFICANCE = 3.0
 
 
+class Noise(NamedTuple):
+    """The errors of the traces, as the standard deviations of white noise with the same effect."""
+
+    summed: Float[Array, "slowness"]  # on long sums, as ln Z is
+    differenced: Float[Array, "slowness"]  # on differences, from which the pulse's width is read
+    # After deconvolution: the whole variance of twice their running sum, lost frequencies included.
+    drift: Float[Array, "slowness time"] | None = None
+
+
 class Stripped(NamedTuple):
     """The impedance that each slowness sees, with multiples and transmission losses removed."""
 
@@ -26,27 +35,27 @@ class Stripped(NamedTuple):
 
 def strip(
     traces: Float[Array, "slowness time"],
-    noise: Float[Array, "slowness"] | None,
+    noise: Noise | None,
     *,
     free_surface: bool,
     threshold: bool,
     sharpen: bool,
 ) -> Stripped:
-    level = jnp.zeros_like(traces[:, 0]) if noise is None else noise
+    level = jnp.zeros_like(traces[:, 0]) if noise is None else noise.differenced
     # No response exceeds 1, and a sample that does must not set the width.
     tame = jnp.where(jnp.abs(traces) <= 1, traces, 0)
     width = pulse_width(tame, level)
     boost = _boost(tame, level, width) if sharpen else jnp.zeros_like(traces[:, :1])
     sharpened = traces + (blur(tame, -boost) - tame)
-    result = lattice.strip(sharpened, free_surface=free_surface, noise=noise)
+    result = lattice.strip(sharpened, free_surface=free_surface, noise=noise and noise.summed)
     steps = jnp.log((1 + result.value) / (1 - result.value))
 
     # Rounding, and the part of a shallow reflection that the filter moved before time zero.
     floor = 100 * jnp.finfo(traces.dtype).eps + 1e-6
     variance = jnp.broadcast_to(floor**2 + (width * steps[:, :1]) ** 2, steps.shape)
     logs = jnp.cumsum(steps, axis=-1)
-    if result.std is not None:
-        variance += jnp.minimum(jnp.nan_to_num(result.stats["cumulative_std"]), 1e3) ** 2
+    if noise is not None:
+        variance += _noise_variance(result.stats["cumulative_std"], noise)
     if result.std is not None and threshold:
         quiet = _is_quiet(*jax.lax.stop_gradient((steps, 2 * result.std, width)))
         dropped = jnp.cumsum(jnp.where(quiet, steps, 0), axis=-1)
@@ -54,6 +63,16 @@ def strip(
         bound = 2 * jnp.sqrt(variance)
         logs -= jnp.clip(dropped, -bound, bound)
     return Stripped(logs, variance, result.valid, result.status, width, boost)
+
+
+def _noise_variance(white_std: Array, noise: Noise) -> Float[Array, "slowness time"]:
+    """Of ln Z, from what the lattice finds for white noise."""
+    variance = jnp.minimum(jnp.nan_to_num(white_std), 1e3) ** 2
+    if noise.drift is None:
+        return variance
+    # Transmission losses amplify the drift as they do white noise.
+    lossless = 4 * jnp.cumsum(jnp.broadcast_to(noise.summed[:, None] ** 2, variance.shape), axis=-1)
+    return noise.drift * jnp.maximum(variance / jnp.where(lossless > 0, lossless, 1), 1)
 
 
 def _boost(traces: Array, noise: Array, width: Array) -> Float[Array, "slowness 1"]:

@@ -8,10 +8,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxinv.acoustic._medium import Medium
-from jaxinv.acoustic.oblique import _arguments
-from jaxinv.acoustic.oblique._invert import LARGEST_ERROR, Setting, checked_setting, invert_checked
+from jaxinv.acoustic.oblique import _arguments, _doubts
+from jaxinv.acoustic.oblique._doubts import Doubts
+from jaxinv.acoustic.oblique._invert import (
+    Setting,
+    checked_setting,
+    first_and_changes,
+    invert_responses,
+    widened,
+)
+from jaxinv.acoustic.oblique._strip import Noise
 from jaxinv.core import _checks
 from jaxinv.core._failure import first_failure, report, until_first_false
+from jaxinv.core._propagate import safe_sqrt
 from jaxinv.core._series import fast_length
 from jaxinv.core.result import Result, Status
 from jaxinv.core.transforms._slant import as_taper, fade, gather_and_offsets, stack
@@ -79,11 +88,16 @@ def invert(
     source: str = "point",
     free_surface: bool = False,
     taper: ArrayLike = 0.1,
+    wavelet: Float[ArrayLike, "taps"] | None = None,
+    wavelet_std: ArrayLike | None = None,
+    phase_std: ArrayLike | None = None,
+    top_std: ArrayLike | None = None,
+    noise_correlation: ArrayLike | None = None,
 ) -> Result[Medium]:
     """Speed and density from one gather: `plane_waves`, then `oblique.invert`.
 
-    The gather must be an impulse response, which may be low-passed. For another wavelet, pass its
-    `plane_waves` to `oblique.fit`.
+    The gather must hold its lowest frequencies, or lose them only to a stated low cut. For a
+    wavelet such as Ricker's, pass its `plane_waves` to `oblique.fit`.
 
     Args:
         gather: Scaled as `forward` gives it, without the direct wave.
@@ -99,6 +113,13 @@ def invert(
         source: "point" or "line".
         free_surface: Whether the gather holds the multiples of a free surface.
         taper: The share of the aperture, and of the record, that a cosine fades out.
+        wavelet: The source and the sensor's response together, of odd length with time zero at
+            the centre. None means an impulse response, possibly low-passed.
+        wavelet_std: The relative error of the source's strength. Like the next two, it widens
+            `std` and leaves the value alone.
+        phase_std: The error of the source's phase, in degrees.
+        top_std: The relative error of `top_speed`, and of `top_density`.
+        noise_correlation: The length L in samples of a correlation exp(−lag / L) of the noise.
 
     Returns:
         As `oblique.invert`. `std` also covers the change when a tenth of the aperture and record
@@ -113,6 +134,15 @@ def invert(
     if noise is not None:
         noise = _checks.as_real("noise", noise, gather.dtype, ndim=0)
         _checks.non_negative("noise", noise)
+    doubts = _doubts.checked_doubts(
+        gather.dtype,
+        wavelet_std=wavelet_std,
+        phase_std=phase_std,
+        top_std=top_std,
+        noise_correlation=noise_correlation,
+    )
+    if noise is None and doubts.noise_correlation is not None:
+        raise ValueError("noise_correlation needs noise, the size of the errors in the gather.")
     result = _invert(
         gather,
         offsets,
@@ -120,6 +150,8 @@ def invert(
         setting,
         as_taper(taper, gather),
         noise,
+        _arguments.one_wavelet(wavelet, gather.dtype),
+        doubts,
         layers=_checks.count("layers", layers),
         source=source,
         free_surface=bool(free_surface),
@@ -162,6 +194,8 @@ def _invert(
     setting: Setting,
     taper: Array,
     noise: Array | None,
+    wavelet: Array | None,
+    doubts: Doubts,
     *,
     layers: int,
     source: str,
@@ -174,37 +208,70 @@ def _invert(
     near, early = (fade(_SHRUNK - place, _SHRUNK * jnp.maximum(taper, 0.05)) for place in places)
     gathers = jnp.stack([gather, gather * jnp.outer(near, early)])
     if noise is not None:
-        draws = jax.random.normal(jax.random.key(0), (_DRAWS, *gather.shape), gather.dtype)
+        draws = _noise_draws(gather, doubts.noise_correlation)
         gathers = jnp.concatenate([gathers, gather[None] + noise * draws])
     traces = _plane_waves(
         gathers, offsets, slowness, setting.dt, setting.top_speed, taper, source=source
     )
-    direct = functools.partial(invert_checked, layers=layers, free_surface=free_surface)
-    results = jax.vmap(direct, (0, None, None, None))(traces, slowness, setting, None)
-    result = jax.tree.map(lambda leaf: leaf[0], results)
+    lost = None
+    if wavelet is not None:
+        traces, lost = _deconvolved(traces, wavelet)
+    setting = setting._replace(dt=jnp.where(_doubts.usable(doubts), setting.dt, jnp.nan))
 
-    media = jax.lax.stop_gradient(results.value)
-    fields = jnp.stack([media.speed, media.density], axis=1)
-    changes = fields[1:] / fields[:1] - 1
-    own = jnp.stack([result.std.speed, result.std.density]) / fields[0]
-    errors = jnp.sqrt(own**2 + changes[0] ** 2 + (changes[1:] ** 2).sum(axis=0) / _DRAWS)
+    def direct(traces: Array, factor: Array) -> Result[Medium]:
+        # The plane waves were scaled by the vertical slowness at the stated top speed.
+        squared_sine = (slowness * setting.top_speed) ** 2
+        scale = safe_sqrt((factor**-2 - squared_sine) / (1 - squared_sine))
+        moved = setting._replace(top_speed=setting.top_speed * factor)
+        return invert_responses(
+            traces * scale[:, None], slowness, moved, lost, layers=layers, free_surface=free_surface
+        )
+
+    cases, factors = _doubts.alternatives(traces[0], doubts)
+    doubted = len(cases) - 1
+    cases = jnp.concatenate([cases, traces[1:]])
+    factors = jnp.pad(factors, (0, len(traces) - 1), constant_values=1)
+    result, changes = first_and_changes(jax.vmap(direct)(cases, factors))
+    by_aperture, by_noise = changes[doubted], jnp.sum(changes[doubted + 1 :] ** 2, axis=0) / _DRAWS
+    variance = _doubts.variance_of(changes[:doubted], doubts) + by_aperture**2 + by_noise
+    result = widened(result, variance)
+
     # What the noise does to the smaller gather is no fault of the aperture.
-    allowed = _APERTURE_ERROR + 3 * jnp.sqrt((changes[1:] ** 2).sum(axis=0) / _DRAWS)
-    emerges = _emerges(fields[0, 0], slowness, setting, aperture, samples)
-    covered = until_first_false(emerges & (jnp.abs(changes[0]) < allowed).all(axis=0))
+    allowed = _APERTURE_ERROR + 3 * jnp.sqrt(by_noise)
+    emerges = _emerges(result.value.speed, slowness, setting, aperture, samples)
+    covered = until_first_false(emerges & (jnp.abs(by_aperture) < allowed).all(axis=0))
     status = first_failure(
         (~finite, Status.NON_FINITE),
         (result.ok & ~covered[-1], Status.RECORD_TOO_SHORT),
         otherwise=result.status,
     )
-    speed_std, density_std = errors * fields[0]
-    return dataclasses.replace(
-        result,
-        status=status,
-        valid=result.valid & covered & finite & (errors < LARGEST_ERROR).all(axis=0),
-        std=result.std.replace(speed=speed_std, density=density_std),
-        stats=result.stats | {"aperture_error": jnp.abs(changes[0]).max(axis=0)},
-    )
+    stats = result.stats | {"aperture_error": jnp.abs(by_aperture).max(axis=0)}
+    valid = result.valid & covered & finite
+    return dataclasses.replace(result, status=status, valid=valid, stats=stats)
+
+
+def _noise_draws(gather: Array, correlation: Array | None) -> Float[Array, "draws offset time"]:
+    """Of unit variance, and first-order autoregressive in time."""
+    white = jax.random.normal(jax.random.key(0), (_DRAWS, *gather.shape), gather.dtype)
+    if correlation is None:
+        return white
+    kept = _doubts.memory(correlation)
+
+    def step(last: Array, fresh: Array) -> tuple[Array, Array]:
+        return kept * last + jnp.sqrt(1 - kept**2) * fresh, last
+
+    return jax.lax.scan(step, white.T[-1], white.T)[1].T
+
+
+def _deconvolved(
+    traces: Float[Array, "cases slowness time"], wavelet: Array
+) -> tuple[Float[Array, "cases slowness time"], Noise]:
+    """All cases, damped for the noise that the stack leaves at low frequencies."""
+    sums = jnp.cumsum(traces[2:] - traces[:1], axis=-1)
+    level = safe_sqrt(2 * jnp.sum(sums**2, axis=(0, 2)) / _DRAWS) / traces.shape[-1]
+    one = functools.partial(_doubts.impulse_responses, wavelet=wavelet, noise=Noise(level, level))
+    responses, noise = jax.vmap(one)(traces)
+    return responses, jax.tree.map(lambda leaf: leaf[0], noise)
 
 
 def _emerges(
