@@ -77,10 +77,14 @@ def synthesize(
     undamp = period * np.exp(1j * path.angle[path.on_ray] * time)
     traces = jnp.fft.ifft(on_line, period)[..., :length]
     traces = traces * jnp.broadcast_to(jnp.asarray(undamp, complex_type), traces.shape)
-    if not causal:
-        phase = jnp.outer(2j * jnp.pi * cycles[: path.on_ray], jnp.arange(length, dtype=dt.dtype))
-        traces = traces + jnp.matmul(on_ray, jnp.exp(phase), precision="highest")
-    return traces.real
+    if causal:
+        return traces.real
+    phase = jnp.outer(2j * jnp.pi * cycles[: path.on_ray], jnp.arange(length, dtype=dt.dtype))
+    waves = jnp.exp(phase)
+    # A complex product is several times slower on a CPU, and only its real part is wanted.
+    parts = jnp.concatenate([on_ray.real, on_ray.imag], axis=-1)
+    basis = jnp.concatenate([waves.real, -waves.imag])
+    return traces.real + jnp.matmul(parts, basis, precision="highest")
 
 
 class _Path(NamedTuple):
