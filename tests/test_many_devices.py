@@ -4,8 +4,10 @@ import os
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
+import pytest
 
 from jaxinv import io
 from jaxinv.core import batching, lattice
@@ -113,3 +115,15 @@ def test_impedance_on_two_processes_survives_the_death_of_one(tmp_path, jaxinv):
     assert jaxinv(*words, tmp_path / "one.sgy").exit_code == 0
     one, two = (io.read_segy(tmp_path / name).traces for name in ("one.sgy", "two.sgy"))
     np.testing.assert_allclose(two, one, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "cases",
+    [
+        "kernel closure",
+        pytest.param("eager arguments hidden operator problem traces", marks=pytest.mark.slow),
+    ],
+)
+def test_values_and_gradients_on_an_explicit_mesh_and_under_shard_map(cases):
+    command = [sys.executable, "-m", "tests.meshes", *cases.split()]
+    subprocess.run(command, cwd=Path(__file__).parents[1], check=True, timeout=500)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 
 __all__ = ["impedance"]
 
@@ -48,7 +48,7 @@ def impedance(
     return _impedance(key, contrast, blueness, kurtosis, _checks.count("samples", samples))
 
 
-@functools.partial(jax.jit, static_argnames="samples")
+@functools.partial(_sharding.jit, static_argnames="samples")
 def _impedance(
     key: Array, contrast: Array, blueness: Array, kurtosis: Array, samples: int
 ) -> Array:

@@ -10,6 +10,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from jaxinv.core import _sharding
+
 
 def concrete(value: Any) -> np.ndarray | None:
     """`value` as a NumPy array, or None while it is being traced."""
@@ -25,7 +27,7 @@ def as_real(
     array = as_inexact(name, value, ndim=ndim)
     if jnp.iscomplexobj(array):
         raise ValueError(f"{name} must be real, but has dtype {array.dtype}.")
-    with jax.ensure_compile_time_eval():
+    with _sharding.eagerly():
         return array if dtype is None else array.astype(dtype)
 
 
@@ -33,7 +35,7 @@ def as_inexact(name: str, value: Any, *, ndim: int | None = None) -> Array:
     """`value` as a real or complex floating-point array. Integers become the default float."""
     try:
         # Constants stay concrete inside a caller's jit, so their values can still be checked.
-        with jax.ensure_compile_time_eval():
+        with _sharding.eagerly():
             array = jnp.asarray(value)
             inexact = jnp.issubdtype(array.dtype, jnp.inexact)
             array = array.astype(array.dtype if inexact else float)

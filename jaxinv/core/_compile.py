@@ -12,12 +12,14 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
+from jaxinv.core import _sharding
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def jit(function: Function, **options: Any) -> Function:
     """Not for code whose time goes in element-wise loops, which this leaves less optimised."""
-    plain = jax.jit(function, **options)
+    plain = _sharding.jit(function, **options)
     light = jax.jit(plain, compiler_options=_light_options(), **options)
 
     @functools.wraps(function)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxinv.core import _arguments, _checks
+from jaxinv.core import _arguments, _checks, _sharding
 from jaxinv.core._arguments import as_argument as as_argument
 from jaxinv.core._arguments import split as split
 
@@ -102,7 +102,7 @@ def spread(name: str, values: Any, like: Any, missing: float) -> Vector:
         branches = structure.flatten_up_to(like)
     except ValueError:
         raise ValueError(f"{name} must be a number or have the structure of start.") from None
-    with jax.ensure_compile_time_eval():
+    with _sharding.eagerly():
         return flatten(list(map(fill, leaves, branches)))
 
 

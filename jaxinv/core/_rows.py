@@ -8,6 +8,7 @@ passing a batch. It lowers to ordinary XLA operations, or on a CPU to a kernel i
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -98,10 +99,17 @@ def _lowering(apply: Callable[..., Sequence[Array]]) -> Any:
     def on_each_device(*arrays: Array, **params: Any) -> Sequence[Array]:
         local = functools.partial(apply, **params)
         sharding = jax.typeof(arrays[0]).sharding
-        if sharding.spec[0] is None:
+        mesh, axes = sharding.mesh, sharding.spec[0]  # explicit axes say how the rows are spread
+        devices = math.prod(mesh.shape[name] for name in mesh.auto_axes)
+        if axes is None and devices > 1 and len(arrays[0]) % devices == 0:
+            axes = mesh.auto_axes  # XLA cannot split a kernel or a loop over chunks by itself
+        if axes is None:
             return local(*arrays)
-        rows = jax.P(sharding.spec[0])  # an explicit mesh says how the rows are spread
-        return jax.shard_map(local, mesh=sharding.mesh, in_specs=rows, out_specs=rows)(*arrays)
+        rows, names = jax.P(axes), {*mesh.auto_axes, *mesh.explicit_axes}
+        spread = jax.shard_map(
+            local, mesh=mesh, in_specs=rows, out_specs=rows, axis_names=names, check_vma=False
+        )
+        return spread(*arrays)
 
     return mlir.lower_fun(on_each_device)
 

@@ -10,7 +10,7 @@ import optax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks, _flat, _implicit
+from jaxinv.core import _checks, _flat, _implicit, _sharding
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core._flat import Vector
 from jaxinv.core.result import Result, Status
@@ -83,7 +83,7 @@ class _State(NamedTuple):
     done: Array
 
 
-@partial(jax.jit, static_argnames="optimiser")
+@partial(_sharding.jit, static_argnames="optimiser")
 def _solve(
     function: Any, start: Any, args: Any, tolerance: Array, max_steps: Any, optimiser: Any
 ) -> Result[Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxinv.core import _checks, _kunetz, _linalg, lattice
+from jaxinv.core import _checks, _kunetz, _linalg, _sharding, lattice
 from jaxinv.core._failure import report
 from jaxinv.core.result import Result
 
@@ -40,7 +40,7 @@ def strip(
     return report(_strip(response, equation, bool(free_surface)))
 
 
-@functools.partial(jax.jit, static_argnames=["equation", "free_surface"])
+@functools.partial(_sharding.jit, static_argnames=["equation", "free_surface"])
 def _strip(response: Array, equation: str, free_surface: bool) -> Result[Array]:
     def one(response: Series, valid: Bool[Array, "n"]) -> Series:
         impedance = _EQUATIONS[equation](jnp.where(valid, response, 0), valid, free_surface)

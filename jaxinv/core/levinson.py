@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxinv.core import _checks, _kunetz
+from jaxinv.core import _checks, _kunetz, _sharding
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core.result import Result, Status
 
@@ -101,14 +101,14 @@ def _status(alive: Bool[Array, "*batch n"], data: Series) -> Array:
     return first_failure((broken, Status.BREAKDOWN), (~alive[..., -1], Status.NON_FINITE))
 
 
-@jax.jit
+@_sharding.jit
 def _prediction_filter(lags: Series) -> Result[Series]:
     orders = _by_rows(lags)
     stats = {"reflection": orders.reflection, "variance": orders.variance}
     return Result(orders.filter, _status(orders.alive, lags), orders.alive, stats=stats)
 
 
-@jax.jit
+@_sharding.jit
 def _solve(column: Series, right: Series) -> Result[Series]:
     orders = _by_rows(column, right)
     # Every entry of the solution depends on every equation.
@@ -116,7 +116,7 @@ def _solve(column: Series, right: Series) -> Result[Series]:
     return Result(orders.solution, _status(orders.alive, column + right), valid)
 
 
-@functools.partial(jax.jit, static_argnames="free_surface")
+@functools.partial(_sharding.jit, static_argnames="free_surface")
 def _strip(response: Series, free_surface: bool) -> Result[Series]:
     known = until_first_false(jnp.isfinite(response))
     convert = functools.partial(_kunetz.autocorrelation, free_surface=free_surface)

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core.result import Result, Status
 
@@ -58,7 +58,7 @@ def strip(
     return report(_strip(spectrum, radius, samples, bool(free_surface), method))
 
 
-@functools.partial(jax.jit, static_argnames=["samples", "free_surface", "method"])
+@functools.partial(_sharding.jit, static_argnames=["samples", "free_surface", "method"])
 def _strip(
     spectrum: Array, radius: Array, samples: int, free_surface: bool, method: str
 ) -> Result[Float[Array, "*batch samples"]]:

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
-from jaxinv.core import _checks, _flat
+from jaxinv.core import _checks, _flat, _sharding
 from jaxinv.core._flat import Vector
 from jaxinv.core._layered import Record
 
@@ -83,7 +83,7 @@ def positive(
             name = f"model{jax.tree_util.keystr(path)}"
             _checks.positive(name, np.where(fixed.reshape(known.shape), 1, known))
 
-    with jax.ensure_compile_time_eval():
+    with _sharding.eagerly():
         values = _flat.flatten(model)[free]
         if (limits := _flat.as_bounds(bounds, model)) is not None:
             _checks.require("bounds", limits[1][free], lambda upper: upper > 0, "above zero")

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxinv.core import _checks, _flat
+from jaxinv.core import _checks, _flat, _sharding
 from jaxinv.core._arguments import pack
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core._flat import Vector
@@ -77,7 +77,7 @@ def laplace(problem: Problem, x: Any) -> Laplace:
     return Laplace(problem, x, *_laplace(problem._refreshed(), x))
 
 
-@jax.jit
+@_sharding.jit
 def _laplace(problem: Problem, x: Any) -> tuple[Array, Array]:
     end, problem = End.at(problem, x), problem._screened()
     summary, _ = summarised(problem, problem._flatten(x), end, lambda *_: None)
@@ -122,7 +122,7 @@ def sample(
     return report(_sample(problem._refreshed(), key, options, count, method)())
 
 
-@jax.jit(static_argnames=["count", "method"])
+@_sharding.jit(static_argnames=["count", "method"])
 def _sample(
     problem: Problem, key: PRNGKeyArray, options: dict[str, Any], count: int, method: str
 ) -> Partial:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from jaxinv.core import _checks, _flat
+from jaxinv.core import _checks, _flat, _sharding
 from jaxinv.core._failure import all_finite, first_failure
 from jaxinv.core._flat import Bounds, Vector
 from jaxinv.core._layered import Record
@@ -241,14 +241,14 @@ def _arguments(problem: Problem, index: int, vector: Vector) -> tuple[Any, Nuisa
     return point.model, {name: point.nuisance[index][name] for name in names}
 
 
-@partial(jax.jit, static_argnames="index")
+@partial(_sharding.jit, static_argnames="index")
 def _response(problem: Problem, vector: Vector, index: int) -> Vector:
     model, nuisance = _arguments(problem, index, vector)
     survey = problem.data[index]
     return _checked(survey, survey.forward(model, **nuisance)).astype(vector.dtype)
 
 
-@jax.jit
+@_sharding.jit
 def _linearise(problem: Problem, vector: Vector) -> Linearisation:
     def of(index: int, survey: Data) -> tuple[Vector, Jacobian]:
         if survey.jacobian is None:

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxinv.core import _checks, _flat, _implicit
+from jaxinv.core import _checks, _flat, _implicit, _sharding
 from jaxinv.core._arguments import pack
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core._flat import Vector
@@ -103,7 +103,7 @@ def checked_options(
     }
 
 
-@jax.jit(static_argnames="method")
+@_sharding.jit(static_argnames="method")
 def _solve(problem: Problem, starts: Any, options: dict[str, Any], method: str) -> Partial:
     def run(start: Any) -> End:
         return search(problem, start, method=method, **options)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxinv.core import _covariance, _flat, _linalg
+from jaxinv.core import _covariance, _flat, _linalg, _sharding
 from jaxinv.core._flat import Vector
 from jaxinv.fitting import _blunders, _trust
 from jaxinv.fitting._blunders import Flags
@@ -38,7 +38,7 @@ class Summary(NamedTuple):
     stats: dict[str, Any]  # what each survey has of its own is in a tuple
 
 
-@jax.jit(static_argnames="stepped")
+@_sharding.jit(static_argnames="stepped")
 def summarise(
     problem: Problem,
     vector: Vector,

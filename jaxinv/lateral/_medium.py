@@ -2,12 +2,11 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core._layered import Record
 
 
@@ -42,5 +41,5 @@ def checked_medium(name: str, medium: Medium, dtype: DTypeLike | None = None) ->
             f"but have shapes {shapes[0]} and {shapes[1]}."
         )
     dtype = dtype or jnp.result_type(*(field for field in fields.values() if field.ndim))
-    with jax.ensure_compile_time_eval():
+    with _sharding.eagerly():
         return Medium(*(jnp.broadcast_to(field.astype(dtype), shape) for field in fields.values()))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Complex, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core._layered import Layered, checked_layers
 
 Frequencies = Float[Array, "frequencies"]
@@ -83,7 +83,7 @@ def wavenumber(frequency: Array, speed: Array, damping: Array) -> Array:
     return jnp.sqrt(omega) * jnp.sqrt(omega - 1j * damping) / speed
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@functools.partial(_sharding.jit, static_argnames="method")
 def scattered(medium: Medium, frequency: Frequencies, method: str = "exact") -> Field:
     k = wavenumber(frequency[None], medium.speed[:, None], medium.damping[:, None])
     if method == "born":

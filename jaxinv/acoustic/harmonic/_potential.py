@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks, lattice, schur
+from jaxinv.core import _checks, _sharding, lattice, schur
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core.lattice._plain import shift
 from jaxinv.core.result import Result, Status
@@ -60,7 +60,7 @@ def potential(
     return report(_potential(response, dz, method, bool(free_surface), bool(deconvolution)))
 
 
-@functools.partial(jax.jit, static_argnames=["method", "free_surface", "deconvolution"])
+@functools.partial(_sharding.jit, static_argnames=["method", "free_surface", "deconvolution"])
 def _potential(
     response: Array, dz: Array, method: str, free_surface: bool, deconvolution: bool
 ) -> Result[Array]:

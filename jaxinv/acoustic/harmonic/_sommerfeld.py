@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex
 
 from jaxinv.acoustic._medium import Medium
 from jaxinv.acoustic.harmonic._survey import Survey
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core.transforms._bessel import _HANKEL
 
 _ORDER = 16  # Gauss points in a panel, which is three times as long as the path is high
@@ -25,7 +25,7 @@ def count_panels(medium: Medium, survey: Survey, nodes: Any) -> int:
     """The static size of the quadrature: just enough, unless `nodes` is given."""
     if survey.offsets is None:
         return 0
-    with jax.ensure_compile_time_eval():
+    with _sharding.eagerly():
         panels = _checks.concrete(_extent(medium, survey)[2])
     if panels is None and nodes is None:
         raise ValueError("nodes must be given with offsets inside jit, vmap or grad.")
@@ -40,7 +40,7 @@ def count_panels(medium: Medium, survey: Survey, nodes: Any) -> int:
     return math.ceil(needed / _ORDER)
 
 
-@jax.jit
+@_sharding.jit
 def _extent(medium: Medium, survey: Survey) -> tuple[Array, Array, Array]:
     """At each frequency, the end of the path and the length of its taper; and the panels needed."""
     medium, survey = jax.lax.stop_gradient((medium, survey))

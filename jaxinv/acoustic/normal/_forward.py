@@ -2,12 +2,11 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks, lattice, wavelets
+from jaxinv.core import _checks, _sharding, lattice, wavelets
 
 
 def reflectivity(
@@ -56,7 +55,7 @@ def checked_top(top: ArrayLike, series: Float[Array, "*batch n"]) -> Float[Array
     return _checks.broadcast("top", top, series.shape[:-1])
 
 
-@jax.jit
+@_sharding.jit
 def _reflectivity(
     impedance: Float[Array, "*batch n"], top: Float[Array, "*batch"]
 ) -> Float[Array, "*batch n"]:
@@ -64,7 +63,7 @@ def _reflectivity(
     return (impedance - above) / (impedance + above)
 
 
-@functools.partial(jax.jit, static_argnames=["free_surface", "multiples"])
+@functools.partial(_sharding.jit, static_argnames=["free_surface", "multiples"])
 def _forward(
     r: Float[Array, "*batch n"],
     wavelet: Float[Array, "*#batch taps"] | None,

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxinv.acoustic.normal._forward import checked_top
-from jaxinv.core import _checks, lattice
+from jaxinv.core import _checks, _sharding, lattice
 from jaxinv.core._deconvolve import deconvolve
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core.result import Result, Status
@@ -56,7 +56,7 @@ def invert(
     return report(_invert(trace, checked_top(top, trace), wavelet, noise, bool(free_surface)))
 
 
-@functools.partial(jax.jit, static_argnames="free_surface")
+@functools.partial(_sharding.jit, static_argnames="free_surface")
 def _invert(
     trace: Series, top: Array, wavelet: Array | None, noise: Array | None, free_surface: bool
 ) -> Result[Series]:

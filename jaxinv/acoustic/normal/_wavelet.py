@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxinv.acoustic.normal import _prior
 from jaxinv.acoustic.normal._forward import forward
-from jaxinv.core import _checks, tikhonov
+from jaxinv.core import _checks, _sharding, tikhonov
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core._series import fast_length, resize
 from jaxinv.core.result import Result, Status
@@ -97,7 +97,7 @@ def _check_length(samples: int, available: int) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnames=["rule", "samples", "free_surface", "multiples"])
+@functools.partial(_sharding.jit, static_argnames=["rule", "samples", "free_surface", "multiples"])
 def _tie(
     trace: Float[Array, "n"],
     impedance: Float[Array, "n"],
@@ -139,7 +139,7 @@ def _tie(
     return Result(solution.value, status, valid, None, stats)
 
 
-@functools.partial(jax.jit, static_argnames="samples")
+@functools.partial(_sharding.jit, static_argnames="samples")
 def _from_spectrum(
     traces: Float[Array, "trace n"], phase: Array, contrast: Array, samples: int
 ) -> Float[Array, "samples"]:
@@ -168,7 +168,7 @@ def _from_spectrum(
     return wavelet * unit * implied_contrast(jnp.sqrt(jnp.mean(traces**2)), wavelet) / contrast
 
 
-@jax.jit
+@_sharding.jit
 def implied_contrast(rms: ArrayLike, wavelet: Float[ArrayLike, "taps"]) -> Float[Array, ""]:
     """The rms reflection coefficient of a typical log whose primaries have that `rms`."""
     wavelet = jnp.asarray(wavelet)

@@ -2,13 +2,12 @@
 
 import functools
 
-import jax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxinv.acoustic._medium import Medium, checked_medium
 from jaxinv.acoustic.oblique import _arguments
 from jaxinv.acoustic.oblique._reflectivity import response
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core._synthesis import synthesize
 
 
@@ -64,7 +63,7 @@ def forward(
     )
 
 
-@functools.partial(jax.jit, static_argnames=["samples", "free_surface", "terms"])
+@functools.partial(_sharding.jit, static_argnames=["samples", "free_surface", "terms"])
 def _forward(
     medium: Medium,
     slowness: Float[Array, "*slowness"],

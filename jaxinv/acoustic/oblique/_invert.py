@@ -16,7 +16,7 @@ from jaxinv.acoustic.oblique._marching import march
 from jaxinv.acoustic.oblique._mass_depth import mass_depth
 from jaxinv.acoustic.oblique._precursor import remove_precursors
 from jaxinv.acoustic.oblique._strip import Noise, Stripped, resolution, strip
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core._propagate import safe_sqrt
 from jaxinv.core.result import Result, Status
@@ -131,7 +131,7 @@ def checked_setting(data: Array, **numbers: ArrayLike) -> Setting:
 
 
 @functools.partial(
-    jax.jit, static_argnames=["layers", "free_surface", "method", "update", "threshold"]
+    _sharding.jit, static_argnames=["layers", "free_surface", "method", "update", "threshold"]
 )
 def _invert(
     traces: Float[Array, "slowness time"],

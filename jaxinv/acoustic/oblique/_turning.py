@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxinv.acoustic._medium import Medium, checked_medium
 from jaxinv.acoustic.oblique import _arguments
 from jaxinv.acoustic.oblique._reflectivity import admittances_and_delays, fold
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core._series import fast_length
 from jaxinv.core._synthesis import synthesize
@@ -71,7 +71,7 @@ def check_turning(
     return report(result)
 
 
-@jax.jit
+@_sharding.jit
 def _check_turning(
     trace: Array, slowness: Array, medium: Medium, dt: Array, wavelet: Array | None, grazing: Array
 ) -> Result[Float[Array, "time"]]:

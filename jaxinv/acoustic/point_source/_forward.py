@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxinv.acoustic._medium import Medium, checked_medium
 from jaxinv.acoustic.oblique import _arguments
 from jaxinv.acoustic.oblique._reflectivity import response, squared_slowness, vertical_slowness
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core._synthesis import synthesize
 from jaxinv.core.transforms._bessel import fourier_bessel, j0
 
@@ -78,7 +78,7 @@ def forward(
         _arguments.one_wavelet(wavelet, dtype),
         _arguments.positive_number("reference_frequency", reference_frequency, dtype),
     )
-    with jax.ensure_compile_time_eval():
+    with _sharding.eagerly():
         needed = _checks.concrete(_cylinder(*arguments, samples=samples)[1])
     return _forward(
         *arguments,
@@ -104,7 +104,7 @@ def _count(wavenumbers: int | None, needed: np.ndarray | None) -> int:
     return math.ceil(needed)
 
 
-@functools.partial(jax.jit, static_argnames="samples")
+@functools.partial(_sharding.jit, static_argnames="samples")
 def _cylinder(
     medium: Medium, offsets: Array, dt: Array, wavelet: Array | None, reference: Array, samples: int
 ) -> tuple[Array, Array]:
@@ -130,7 +130,7 @@ def _cylinder(
     return radius, largest * radius / jnp.pi
 
 
-@functools.partial(jax.jit, static_argnames=["samples", "blocks", "point", "free_surface"])
+@functools.partial(_sharding.jit, static_argnames=["samples", "blocks", "point", "free_surface"])
 def _forward(
     medium: Medium,
     offsets: Float[Array, "offset"],

@@ -18,7 +18,7 @@ from jaxinv.acoustic.oblique._invert import (
     widened,
 )
 from jaxinv.acoustic.oblique._strip import Noise
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core._propagate import safe_sqrt
 from jaxinv.core._series import fast_length
@@ -159,7 +159,7 @@ def invert(
     return report(result)
 
 
-@functools.partial(jax.jit, static_argnames="source")
+@functools.partial(_sharding.jit, static_argnames="source")
 def _plane_waves(
     gather: Array,
     offsets: Array,
@@ -186,7 +186,7 @@ def _plane_waves(
     return 2 * stacked * jnp.broadcast_to(vertical[:, None], stacked.shape)
 
 
-@functools.partial(jax.jit, static_argnames=["layers", "source", "free_surface"])
+@functools.partial(_sharding.jit, static_argnames=["layers", "source", "free_surface"])
 def _invert(
     gather: Array,
     offsets: Array,

@@ -2,12 +2,11 @@
 
 import functools
 
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core.lattice import _guarded, _plain
 
 METHODS = ("auto", "plain")
@@ -57,7 +56,7 @@ def checked_coefficients(r: ArrayLike) -> Float[Array, "*batch n"]:
     return r
 
 
-@functools.partial(jax.jit, static_argnames=["free_surface", "transmitted", "method"])
+@functools.partial(_sharding.jit, static_argnames=["free_surface", "transmitted", "method"])
 def _respond(
     r: Float[Array, "*batch n"], free_surface: bool, transmitted: bool, method: str
 ) -> Float[Array, "*batch n"]:

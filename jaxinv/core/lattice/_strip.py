@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks, _series
+from jaxinv.core import _checks, _series, _sharding
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core._rows import by_rows
 from jaxinv.core.lattice import _errors, _guarded
@@ -83,7 +83,7 @@ def condition(r: Float[ArrayLike, "*batch n"]) -> Float[Array, "*batch n"]:
     return jnp.exp(2 * jnp.cumsum(jnp.arctanh(jnp.abs(checked_coefficients(r))), axis=-1))
 
 
-@functools.partial(jax.jit, static_argnames=["free_surface", "method", "threshold"])
+@functools.partial(_sharding.jit, static_argnames=["free_surface", "method", "threshold"])
 def _strip(
     response: Float[Array, "*batch n"],
     probe: Float[Array, "*batch n"] | None,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxinv.core import _arguments, _flat
+from jaxinv.core import _arguments, _flat, _sharding
 from jaxinv.core._failure import report
 from jaxinv.core.marquardt._loop import search
 from jaxinv.core.marquardt._options import Functions, Options, as_problem, checked
@@ -139,7 +139,7 @@ def multistart(residual: Function, starts: Any, args: Any = None, **options: Any
         raise ValueError("starts must have the same leading axis on every leaf, one entry a start.")
     keywords = inspect.signature(solve).bind(residual, starts, args, **options)
     keywords.apply_defaults()
-    with jax.ensure_compile_time_eval():
+    with _sharding.eagerly():
         like = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), starts)
     functions, settings = checked(like, residual, **keywords.kwargs)
     result = _multistart(functions, starts, rebuild, _arguments.pack(args), settings)
@@ -164,7 +164,7 @@ def _hoist(functions: Functions, like: Any, rebuild: Partial, args: Partial) -> 
     return hoisted
 
 
-@jax.jit
+@_sharding.jit
 def _solve(
     functions: Functions, start: Any, rebuild: Partial, args: Partial, options: Options
 ) -> Result[Any]:
@@ -173,7 +173,7 @@ def _solve(
     return summarise(hoisted, options, end, start)
 
 
-@jax.jit
+@_sharding.jit
 def _multistart(
     functions: Functions, starts: Any, rebuild: Partial, args: Partial, options: Options
 ) -> Result[Any]:

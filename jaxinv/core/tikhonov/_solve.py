@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxinv.core import _checks, _flat
+from jaxinv.core import _checks, _flat, _sharding
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core.result import Result, Status
 from jaxinv.core.tikhonov import _choice, _matrix, _operator
@@ -135,7 +135,7 @@ def _as_prior(operator: Any, data: Array, prior: Any, shape: Any, dtype: np.dtyp
     return _checks.broadcast("prior", jnp.asarray(0 if prior is None else prior, dtype), shape)
 
 
-@partial(jax.jit, static_argnames="rule")
+@partial(_sharding.jit, static_argnames="rule")
 def _solve_matrix(
     matrix: Array, roughness: Any, data: Array, prior: Array, alpha: Any, noise: Any, rule: Any
 ) -> Result[Array]:
@@ -168,7 +168,7 @@ def _solve_matrix(
     return jax.vmap(at)(alpha) if rule is None and alpha.ndim else at(alpha)
 
 
-@partial(jax.jit, static_argnames="rule")
+@partial(_sharding.jit, static_argnames="rule")
 def _solve_function(
     function: Any,
     roughness: Any,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core._series import fast_length
 from jaxinv.core.transforms._bessel import j0
 
@@ -68,7 +68,7 @@ def as_taper(taper: ArrayLike, gather: Array) -> Float[Array, ""]:
     return taper
 
 
-@functools.partial(jax.jit, static_argnames="symmetry")
+@functools.partial(_sharding.jit, static_argnames="symmetry")
 def stack(
     gather: Array, offsets: Array, slowness: Array, dt: Array, taper: Array, *, symmetry: str
 ) -> Float[Array, "*batch slowness time"]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.elastic._medium import Material, checked_top
 from jaxinv.elastic._modelling import _interface
 from jaxinv.elastic._modelling._forward import checked_slowness
@@ -103,7 +103,7 @@ def _checked(
     return traces, slowness, material, source.astype(traces.dtype)
 
 
-@partial(jax.jit, static_argnames=("free_surface", "inverse"))
+@partial(_sharding.jit, static_argnames=("free_surface", "inverse"))
 def _convert(
     traces: Array, slowness: Array, top: Material, source: Array, free_surface: bool, inverse: bool
 ) -> Array:

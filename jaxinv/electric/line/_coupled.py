@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core.result import Result, Status
 from jaxinv.electric.line import _errors
@@ -76,7 +76,7 @@ def invert_lossy(
     return report(_invert(s, frequency, port, errors, sampling, loss))
 
 
-@jax.jit(static_argnames=["sampling", "loss"])
+@_sharding.jit(static_argnames=["sampling", "loss"])
 def _invert(
     matrix: Complex[Array, "f 2 2"],
     frequency: Float[Array, "f"],

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
-from jaxinv.core import _checks, lattice
+from jaxinv.core import _checks, _sharding, lattice
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core.result import Result, Status
 from jaxinv.electric.line import _errors
@@ -75,7 +75,7 @@ def invert(
     return report(strip_sweep(s11, frequency, port, errors, max_ratio, sampling, method))
 
 
-@jax.jit(static_argnames=["sampling", "method"])
+@_sharding.jit(static_argnames=["sampling", "method"])
 def strip_sweep(
     s11: Complex[Array, "f"],
     frequency: Float[Array, "f"],

@@ -3,13 +3,12 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core.result import Status
 from jaxinv.electric.line._grid import UNALIASED, Grid, choose_grid, resample
 
@@ -126,7 +125,7 @@ def transform(regular: Complex[Array, "*traces bins+1"], sampling: Sampling) -> 
     return jnp.roll(jnp.fft.irfft(windowed, sampling.period), sampling.lead, axis=-1)
 
 
-@jax.jit(static_argnames="sampling")
+@_sharding.jit(static_argnames="sampling")
 def pulse_response(
     spectra: Complex[Array, "traces f"],
     frequency: Float[Array, "f"],

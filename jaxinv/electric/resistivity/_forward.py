@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core.transforms import hankel
 from jaxinv.electric.resistivity._medium import Medium, checked_medium
 
@@ -54,7 +54,7 @@ def forward_electrodes(
     """
     medium = checked_medium("medium", medium)
     given = {"a": a, "b": b, "m": m, "n": n}
-    with jax.ensure_compile_time_eval():
+    with _sharding.eagerly():
         points = [_as_points(name, x, medium.resistivity.dtype) for name, x in given.items()]
         if len({len(point) for point in points} - {1}) > 1:
             counts = ", ".join(str(len(point)) for point in points)
@@ -92,7 +92,7 @@ def checked_spacings(ab2: ArrayLike, mn2: ArrayLike, dtype: DTypeLike) -> tuple[
     ab2, mn2 = _checks.as_real("ab2", ab2, dtype), _checks.as_real("mn2", mn2, dtype)
     _checks.positive("ab2", ab2)
     _checks.non_negative("mn2", mn2)
-    with jax.ensure_compile_time_eval():
+    with _sharding.eagerly():
         mn2 = _checks.broadcast("mn2", mn2, ab2.shape)
     if (outer := _checks.concrete(ab2)) is not None:
         _checks.require("mn2", mn2, lambda inner: inner < outer, "less than ab2")
@@ -124,13 +124,13 @@ def measure(kernel: Callable[[Array], Array], distance: Array, sign: Array) -> A
     return jnp.sum(sign * potential, axis=0) / jnp.sum(sign / distance, axis=0)
 
 
-@jax.jit
+@_sharding.jit
 def _any_four(medium: Medium, distance: Array, sign: Array) -> Float[Array, "*readings"]:
     # The top layer's share is known exactly, which leaves less to cancel.
     top = medium.resistivity[0]
     return top + measure(lambda wavenumber: transform(medium, wavenumber) - top, distance, sign)
 
 
-@jax.jit
+@_sharding.jit
 def _symmetric(medium: Medium, ab2: Array, mn2: Array) -> Float[Array, "*readings"]:
     return _any_four(medium, *symmetric_pairs(ab2, mn2))

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks, _linalg, marquardt
+from jaxinv.core import _checks, _linalg, _sharding, marquardt
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core.result import Result, Status
 from jaxinv.lateral import _arguments, _basis, density, oblique, speed
@@ -83,7 +83,7 @@ def fit(
     traces = _arguments.as_traces(traces, *layouts)
     dtype, cells = traces.dtype, traces.shape[min(slowness.ndim, 1) :]
     top_speed, dt = _arguments.as_positive(dtype, top_speed=top_speed, dt=dt)
-    with jax.ensure_compile_time_eval():
+    with _sharding.eagerly():
         height = top_speed * dt / 2 if dz is None else dz
     grid = _forward.checked_grid(len(cells), dtype, dx, height, dt, top_speed, top_density)
     slowness = _forward.checked_slowness(slowness, len(cells), top_speed)
@@ -128,7 +128,7 @@ def _require_strippable(
         raise ValueError("dz needs a start, as stripping for density sets its own.")
 
 
-@functools.partial(jax.jit, static_argnames=["unknown", "periodic"])
+@functools.partial(_sharding.jit, static_argnames=["unknown", "periodic"])
 def _stripped(traces: Array, grid: Grid, slowness: Array, unknown: str, periodic: bool) -> Medium:
     """The stripped medium, with its last valid cells continued downwards."""
     steps, dt, top_speed, top_density = grid
@@ -158,7 +158,7 @@ def _stripped(traces: Array, grid: Grid, slowness: Array, unknown: str, periodic
     return jax.tree.map(lambda field: jnp.broadcast_to(field, valid.shape)[..., index], medium)
 
 
-@functools.partial(jax.jit, static_argnames=["fields", "substeps", "periodic"])
+@functools.partial(_sharding.jit, static_argnames=["fields", "substeps", "periodic"])
 def _fit(
     traces: Array,
     start: Medium,

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.lateral import _arguments
 from jaxinv.lateral._medium import Medium, checked_medium
 from jaxinv.lateral.waves._scheme import COURANT, Grid, simulate
@@ -60,7 +60,7 @@ def forward(
     """
     medium = checked_medium("medium", medium)
     dtype = medium.speed.dtype
-    with jax.ensure_compile_time_eval():
+    with _sharding.eagerly():
         top_speed = medium.speed[..., 0].mean() if top_speed is None else top_speed
         top_density = medium.density[..., 0].mean() if top_density is None else top_density
     grid = checked_grid(medium.speed.ndim, dtype, dx, dz, dt, top_speed, top_density)
@@ -79,7 +79,7 @@ def forward(
     )
 
 
-@functools.partial(jax.jit, static_argnames=["samples", "substeps", "periodic"])
+@functools.partial(_sharding.jit, static_argnames=["samples", "substeps", "periodic"])
 def respond(
     medium: Medium,
     grid: Grid,
@@ -102,7 +102,7 @@ def checked_grid(
         dtype, dz=dz, dt=dt, top_speed=top_speed, top_density=top_density
     )
     dx = _arguments.as_spacing(dx, axes - 1, dtype)
-    with jax.ensure_compile_time_eval():
+    with _sharding.eagerly():
         return Grid(jnp.append(dx, dz), *numbers)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks, _flat, _implicit, marquardt
+from jaxinv.core import _checks, _flat, _implicit, _sharding, marquardt
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core.result import Result, Status
 from jaxinv.lowfreq.inclusion import _model
@@ -99,7 +99,7 @@ def find(
     )
 
 
-@functools.partial(jax.jit, static_argnames=("bodies", "sizes", "known", "order"))
+@functools.partial(_sharding.jit, static_argnames=("bodies", "sizes", "known", "order"))
 def _find(
     data: Float[Array, "pairs"],
     survey: Survey,

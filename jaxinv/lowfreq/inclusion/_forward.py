@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.lowfreq.inclusion import _kernel
 from jaxinv.lowfreq.inclusion._bodies import Ball, Body, Box, Voxels, checked_body
 from jaxinv.lowfreq.inclusion._kernel import Survey
@@ -46,7 +46,7 @@ def forward(
     return _forward(bodies, survey, None if order is None else _checks.count("order", order))
 
 
-@functools.partial(jax.jit, static_argnames="order")
+@functools.partial(_sharding.jit, static_argnames="order")
 def _forward(bodies: list[Body], survey: Survey, order: int | None) -> Float[Array, "pairs"]:
     return functools.reduce(jnp.add, (response(body, survey, order) for body in bodies))
 

@@ -2,13 +2,12 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks, tikhonov
+from jaxinv.core import _checks, _sharding, tikhonov
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core.result import Result, Status
 from jaxinv.lowfreq.inclusion import _kernel
@@ -82,7 +81,7 @@ def cell_rule(region: Box, cells: Cells) -> tuple[Float[Array, "cells 3"], Float
     return voxel_rule(Voxels(region.lower, region.upper, jnp.ones(cells, region.lower.dtype)), 1)
 
 
-@functools.partial(jax.jit, static_argnames=("cells", "rule"))
+@functools.partial(_sharding.jit, static_argnames=("cells", "rule"))
 def _image(
     data: Float[Array, "pairs"],
     survey: Survey,

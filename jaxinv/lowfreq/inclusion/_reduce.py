@@ -2,12 +2,11 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.lowfreq._limit import checked_field, zero_frequency
 from jaxinv.lowfreq.inclusion._kernel import checked_pairs
 
@@ -46,14 +45,14 @@ def reduce(
     _checks.positive("speed", speed)
     offset = None
     if not scattered:
-        with jax.ensure_compile_time_eval():
+        with _sharding.eagerly():
             offset = jnp.linalg.norm(sources - receivers, axis=1)
         wanted = "positive unless scattered=True"
         _checks.require("|sources − receivers|", offset, lambda value: value > 0, wanted)
     return _reduce(values.real, offset, 2 * jnp.pi * frequency / speed, degree)
 
 
-@functools.partial(jax.jit, static_argnames="degree")
+@functools.partial(_sharding.jit, static_argnames="degree")
 def _reduce(
     field: Float[Array, "frequencies pairs"],
     offset: Float[Array, "pairs"] | None,

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxinv.core import _checks, _linalg, tikhonov
+from jaxinv.core import _checks, _linalg, _sharding, tikhonov
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core.result import Result, Status
 from jaxinv.lowfreq.inclusion import _kernel
@@ -71,7 +71,7 @@ def search(
     return report(_search(*arguments, cells=checked_cells(cells)))
 
 
-@functools.partial(jax.jit, static_argnames="cells")
+@functools.partial(_sharding.jit, static_argnames="cells")
 def _search(
     data: Array, survey: Survey, region: Box, alpha: Array, cut: Array, delta: Array, cells: Cells
 ) -> Result[Box]:

@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxinv.core import _checks, _linalg
+from jaxinv.core import _checks, _linalg, _sharding
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core.result import Result, Status
 from jaxinv.lowfreq.layers._medium import checked_data
@@ -44,7 +44,7 @@ def checked_noise(
     return _checks.broadcast("noise", noise, wavenumber.shape)
 
 
-@jax.jit
+@_sharding.jit
 def rank_test(data: Inexact[Array, "run"], noise: Float[Array, "run"]) -> Result[Int[Array, ""]]:
     data, noise = jax.lax.stop_gradient((data, noise))
     finite = jnp.isfinite(data).all()

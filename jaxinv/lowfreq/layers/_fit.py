@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from jaxinv.core import _checks, _flat, _implicit, marquardt
+from jaxinv.core import _checks, _flat, _implicit, _sharding, marquardt
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core.result import Result, Status
 from jaxinv.lowfreq.layers import _count, _growth, _projection
@@ -118,7 +118,7 @@ def _trimmed(result: Result[Medium]) -> Result[Medium]:
     return dataclasses.replace(result, **jax.tree.map(lambda leaf: leaf[:layers], padded))
 
 
-@functools.partial(jax.jit, static_argnames=("room", "starts", "method"))
+@functools.partial(_sharding.jit, static_argnames=("room", "starts", "method"))
 def _fit(
     data: Inexact[Array, "wavenumbers"],
     wavenumber: Float[Array, "wavenumbers"],

@@ -3,12 +3,11 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Inexact
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core._layered import Layered
 
 
@@ -44,7 +43,7 @@ def forward(medium: Medium, wavenumber: ArrayLike) -> Inexact[Array, "*wavenumbe
     return _forward(medium, wavenumber)
 
 
-@jax.jit
+@_sharding.jit
 def _forward(medium: Medium, wavenumber: Float[Array, "..."]) -> Inexact[Array, "..."]:
     return jnp.matmul(basis(medium.thickness, wavenumber), medium.index, precision="highest")
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core.result import Result, Status
 from jaxinv.lowfreq.layers._count import checked_noise
@@ -51,7 +51,7 @@ def peel(
     return report(_peel(data, wavenumber, checked_depth(depth, data.dtype), level, layers))
 
 
-@functools.partial(jax.jit, static_argnames="layers")
+@functools.partial(_sharding.jit, static_argnames="layers")
 def _peel(
     data: Float[Array, "wavenumbers"],
     wavenumber: Float[Array, "wavenumbers"],

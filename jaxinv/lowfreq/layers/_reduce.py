@@ -2,13 +2,12 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.lowfreq._limit import checked_field, zero_frequency
 from jaxinv.lowfreq.layers._medium import check_index, checked_depth
 
@@ -63,7 +62,7 @@ def reduce(
     return _reduce(values, wavenumber.astype(real), frequencies, depth, below, above, degree)
 
 
-@functools.partial(jax.jit, static_argnames="degree")
+@functools.partial(_sharding.jit, static_argnames="degree")
 def _reduce(
     field: Inexact[Array, "frequencies wavenumbers"],
     wavenumber: Float[Array, "wavenumbers"],
