@@ -1,5 +1,6 @@
 """Linearised propagation of errors, which gives the direct inverses their `std`."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -28,29 +29,51 @@ def linearised_std(
     An input with at most `probes` entries is propagated exactly, and a larger one by that many
     fixed vectors of random signs. `at_once` bounds how many of them are held in memory.
     """
+    _, _, variances = linearised_variances(
+        lambda *values: (function(*values), None), inputs, stds, probes=probes, at_once=at_once
+    )
+    return jax.tree.map(lambda *parts: safe_sqrt(sum(parts[1:], parts[0])), *variances)
+
+
+def linearised_variances(
+    function: Callable[..., tuple[Any, Any]],
+    inputs: Sequence[Array],
+    stds: Sequence[ArrayLike | None],
+    *,
+    probes: int = PROBES,
+    at_once: int | None = None,
+) -> tuple[Any, Any, list[Any]]:
+    """`linearised_std` for a `function` that returns its output and anything else, in one pass.
+
+    It returns those two, and the variance of the output due to each input that has a std.
+    """
     uncertain = [index for index, std in enumerate(stds) if std is not None]
     blocks = [_unit_errors(inputs[index], probes, seed=index) for index in uncertain]
-    total, first, errors = sum(map(len, blocks)), 0, []
-    for index, block in zip(uncertain, blocks, strict=True):
+    ends, errors = list(itertools.accumulate(map(len, blocks))), []
+    for index, block, end in zip(uncertain, blocks, ends, strict=True):
         scaled = block * jnp.broadcast_to(jnp.asarray(stds[index], block.dtype), block.shape)
-        rest = (first, total - first - len(block))
+        rest = (end - len(block), ends[-1] - end)
         errors.append(jnp.pad(scaled, [rest] + [(0, 0)] * (block.ndim - 1)))
-        first += len(block)
 
-    def change(error: list[Array]) -> Any:
-        def moved(*values: Array) -> Any:
-            replaced = dict(zip(uncertain, values, strict=True))
-            return function(*(replaced.get(index, x) for index, x in enumerate(inputs)))
+    def moved(*values: Array) -> tuple[Any, Any]:
+        replaced = dict(zip(uncertain, values, strict=True))
+        return function(*(replaced.get(index, x) for index, x in enumerate(inputs)))
 
-        return jax.jvp(moved, [inputs[index] for index in uncertain], error)[1]
+    def change(error: list[Array]) -> tuple[Any, Any, Any]:
+        return jax.jvp(moved, [inputs[index] for index in uncertain], error, has_aux=True)
 
     if at_once is None:
-        changes = jax.vmap(change)(errors)
+        output, changes, other = jax.vmap(change, out_axes=(None, 0, None))(errors)
     else:
         # Equal batches, since a remainder would be compiled again.
-        batch = max(size for size in range(1, at_once + 1) if total % size == 0)
-        changes = jax.lax.map(change, errors, batch_size=batch)
-    return jax.tree.map(lambda each: safe_sqrt(jnp.sum(each**2, axis=0)), changes)
+        batch = max(size for size in range(1, at_once + 1) if ends[-1] % size == 0)
+        output, changes, other = jax.lax.map(change, errors, batch_size=batch)
+        output, other = jax.tree.map(lambda leaf: leaf[0], (output, other))
+
+    def variance(first: int, end: int) -> Any:
+        return jax.tree.map(lambda each: jnp.sum(each[first:end] ** 2, axis=0), changes)
+
+    return output, other, [variance(*span) for span in itertools.pairwise([0, *ends])]
 
 
 def safe_sqrt(variance: Array) -> Array:

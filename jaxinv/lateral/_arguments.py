@@ -34,14 +34,6 @@ def as_spacing(value: Any, axes: int, dtype: DTypeLike) -> Float[Array, "axes"]:
         return _checks.broadcast("dx", dx, (axes,))
 
 
-def as_noise(value: Any, dtype: DTypeLike) -> Float[Array, ""] | None:
-    if value is None:
-        return None
-    noise = _checks.as_real("noise", value, dtype, ndim=0)
-    _checks.non_negative("noise", noise)
-    return noise
-
-
 def as_periodic(value: Any) -> bool | None:
     if value not in (None, True, False):
         raise ValueError(f"periodic must be True, False or None, not {value!r}.")
@@ -53,14 +45,6 @@ def made_positive(values: Any) -> tuple[Any, Bool[Array, ""]]:
     good = jax.tree.map(lambda value: jnp.isfinite(value) & (value > 0), values)
     safe = jax.tree.map(lambda fine, value: jnp.where(fine, value, 1), good, values)
     return safe, jnp.stack([fine.all() for fine in jax.tree.leaves(good)]).all()
-
-
-def made_variance(noise: Float[Array, ""] | None) -> tuple[Array | None, Bool[Array, ""]]:
-    """The square of `noise`, or 0 if it is negative or not finite, and whether it was sound."""
-    if noise is None:
-        return None, jnp.array(True)
-    good = jnp.isfinite(noise) & (noise >= 0)
-    return jnp.where(good, noise, 0) ** 2, good
 
 
 def made_finite(traces: Float[Array, "... time"]) -> tuple[Array, Bool[Array, "time"]]:

@@ -17,6 +17,7 @@ from jaxinv.lateral._basis import along, hartley
 _HIGHEST_GAIN = 10.0  # beyond exp(10), the scheme's own errors take over
 _BOLDNESS = 0.7  # favours the higher rungs, since two low ones may agree by losing the same thing
 _MEMORY = 0.1  # the part of the depth range over which disagreement is remembered
+_LOSS_PER_GAP = 2.0  # squared error over squared disagreement; tuned on random dipping bodies
 _WORST_DISAGREEMENT = 0.1  # rms of the logarithm; beyond it the answer is not trusted
 
 
@@ -27,6 +28,12 @@ class Blend(NamedTuple):
 
     def of(self, estimates: Float[Array, "rungs ... depth"]) -> Float[Array, "... depth"]:
         return jnp.einsum("rd,r...d->...d", self.weights, estimates, precision="highest")
+
+    def unresolved(self, estimates: Float[Array, "rungs ... depth"]) -> Float[Array, "... depth"]:
+        """The squared error that the filter leaves, judged by the answer's change with gain."""
+        gaps = jnp.diff(estimates, axis=0) ** 2
+        beside = jnp.concatenate([gaps[:1], (gaps[1:] + gaps[:-1]) / 2, gaps[-1:]])
+        return _LOSS_PER_GAP * self.of(beside)
 
 
 def ceiling(

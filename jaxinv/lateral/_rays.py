@@ -16,9 +16,12 @@ from jaxtyping import Array, Bool, Float
 from jaxinv.core import _checks
 from jaxinv.core._failure import first_failure, until_first_false
 from jaxinv.core.result import Result, Status
-from jaxinv.lateral import _aperture, _arguments, _front, _ladder, _march
+from jaxinv.lateral import _aperture, _arguments, _errors, _front, _ladder, _march
 
 _RUNGS = 8
+# The error of going from time to depth, over the second difference in depth. Linear interpolation
+# accounts for a sixth; the rest was tuned on real logs.
+_RESAMPLING = 0.4
 _GRAZING = 0.95  # sin θ; beyond it, data cannot tell a wave that grazes from one that turns
 
 
@@ -40,7 +43,7 @@ def checked_invert(
     known: dict[str, Any],
     dz: Any,
     layers: int | None,
-    noise: Any,
+    recording: _errors.Recording,
     periodic: Any,
     on_rays: bool = False,
     **numbers: Any,
@@ -61,7 +64,7 @@ def checked_invert(
         traces,
         _arguments.as_slowness(slowness, given["top_speed"]),
         Survey(dz=dz, known=known, **given),
-        _arguments.as_noise(noise, dtype),
+        recording,
         periodic=_arguments.as_periodic(periodic),
         layers=size,
         all_layers=layers is not None,
@@ -74,27 +77,44 @@ def _invert(
     traces: Float[Array, "angles x time"],
     slowness: Float[Array, "angles"],
     survey: Survey,
-    noise: Float[Array, ""] | None,
+    recording: _errors.Recording,
     *,
     periodic: bool | None,
     layers: int,
     all_layers: ArrayLike,
     on_rays: bool,
 ) -> Result[dict[str, Array]]:
-    """Speed and density as `[x, depth]`; or, `on_rays`, impedance, x and depth as `[ray, time]`.
+    """Speed and density as `[x, depth]`; or, `on_rays`, impedance as `[ray, time]`.
 
     If `all_layers` were asked for, a record that ends above the last is a failure.
     """
+    method = functools.partial(_strip, slowness, survey, periodic, layers, all_layers, on_rays)
+    return _errors.strip(method, traces, recording)
+
+
+def _strip(
+    slowness: Float[Array, "angles"],
+    survey: Survey,
+    periodic: bool | None,
+    layers: int,
+    all_layers: ArrayLike,
+    on_rays: bool,
+    traces: Float[Array, "angles x time"],
+    finite: Bool[Array, "time"],
+    variance: Float[Array, ""],
+    top_factors: Float[Array, "2"],
+) -> _errors.Stripped:
     survey, physical = _arguments.made_positive(survey)
-    variance, sound_noise = _arguments.made_variance(noise)
-    traces, finite = _arguments.made_finite(traces)
+    # A known density is relative to the top's, which therefore has no error.
+    density_factor = 1 if "density" in survey.known else top_factors[1]
+    survey = survey._replace(
+        top_speed=survey.top_speed * top_factors[0], top_density=survey.top_density * density_factor
+    )
     _, count, samples = traces.shape
     sine = jnp.abs(slowness) * survey.top_speed
-    physical &= sound_noise & jnp.all(sine < 1)
+    physical &= jnp.all(sine < 1)
     sine = jnp.where(sine < 1, sine, 0)
     separable = bool(survey.known) | (jnp.ptp(sine**2) > 1e-3)
-    if variance is None:
-        variance = jax.vmap(_aperture.noise_variance)(traces).mean()
     unit = survey.top_speed * survey.dt / 2
     dx, dz = survey.dx / unit, survey.dz / unit
     tops = {"speed": survey.top_speed, "density": survey.top_density}
@@ -125,7 +145,6 @@ def _invert(
         otherwise=Status.UNSTABLE.value,
     )
     stats = {
-        "noise": jnp.sqrt(variance),
         "periodic": aperture.periodic,
         "gain": rungs.gain @ blend.weights,
         "disagreement": blend.disagreement,
@@ -137,12 +156,18 @@ def _invert(
     }
     # A wave that turns comes back with a tail ahead of it, which biases every depth.
     valid = jnp.broadcast_to(valid & (status != Status.TURNING_POINT.value), (count, layers))
-    if on_rays:
-        impedance = value["speed"] * value["density"]
-        value, valid = _onto_rays(
-            impedance, valid, time[0], shift[0] / dx, survey, samples, aperture
-        )
-    return Result(value, status, valid, None, jax.lax.stop_gradient(stats))
+    stats = jax.lax.stop_gradient(stats)
+    logs = jnp.pad(jnp.stack([log_speed, log_density]), [(0, 0), (0, 0), (1, 1)], "edge")
+    lost = blend.unresolved(rungs.logs) + (_RESAMPLING * jnp.diff(logs, 2)) ** 2
+    unresolved = dict(zip(value, lost, strict=True))
+    if not on_rays:
+        return _errors.Stripped(Result(value, status, valid, None, stats), unresolved, latest)
+    fields = [value["speed"] * value["density"], unresolved["density"]]
+    (impedance, lost), places, valid = _onto_rays(
+        fields, valid, time[0], shift[0] / dx, survey, samples, aperture
+    )
+    result = Result({"impedance": impedance}, status, valid, None, stats | places)
+    return _errors.Stripped(result, {"impedance": lost}, jnp.arange(samples))
 
 
 class _Rung(NamedTuple):
@@ -194,20 +219,20 @@ def _climb(
 
 
 def _onto_rays(
-    impedance: Float[Array, "x depth"],
+    fields: list[Float[Array, "x depth"]],
     valid: Bool[Array, "x depth"],
     time: Float[Array, "x depth"],
     shift: Float[Array, "x depth"],
     survey: Survey,
     samples: int,
     aperture: _aperture.Aperture,
-) -> tuple[dict[str, Float[Array, "ray time"]], Bool[Array, "ray time"]]:
-    count, layers = impedance.shape
-    column, layer = np.indices((count, layers), impedance.dtype)
-    fields = jnp.stack([impedance, shift, survey.dz * (layer + 0.5)])
-    impedance, shift, depth = _front.to_rays(fields, time, shift, samples)
+) -> tuple[list[Array], dict[str, Array], Bool[Array, "ray time"]]:
+    """`fields` as `[ray, time]`, the x and depth of each value, and whether it is valid."""
+    column, layer = np.indices(time.shape, time.dtype)
+    stacked, count = jnp.stack([*fields, shift, survey.dz * (layer + 0.5)]), len(time)
+    *fields, shift, depth = _front.to_rays(stacked, time, shift, samples)
     place = column[:, :1] - shift
     inside = aperture.periodic[0] | ((place > -0.05) & (place < count - 0.95))
     trusted = jnp.min(jnp.max(jnp.where(valid, time, 0), axis=1))
     valid = until_first_false(inside & (jnp.arange(samples)[None] + 0.25 < trusted))
-    return {"impedance": impedance, "x": survey.dx * place, "depth": depth}, valid
+    return fields, {"x": survey.dx * place, "depth": depth}, valid

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core.result import Result, Status
-from jaxinv.lateral import _aperture, _arguments, _ladder, _march
+from jaxinv.lateral import _aperture, _arguments, _errors, _ladder, _march
 from jaxinv.lateral._basis import along
 
 __all__ = ["invert"]
@@ -29,6 +29,11 @@ def invert(
     top_density: ArrayLike,
     noise: ArrayLike | None = None,
     periodic: bool | None = None,
+    wavelet: Float[ArrayLike, "taps"] | None = None,
+    noise_correlation: ArrayLike | None = None,
+    wavelet_std: ArrayLike | None = None,
+    phase_std: ArrayLike | None = None,
+    top_std: ArrayLike | None = None,
 ) -> Result[Float[Array, "*lateral time"]]:
     """Recover density from the echoes of a plane wave sent straight down.
 
@@ -50,23 +55,39 @@ def invert(
         noise: The standard deviation of the data's errors. By default it is estimated from the
             differences between neighbouring traces.
         periodic: Whether the data wrap round sideways. By default each axis is tested for it.
+        wavelet: The source, as the sensors record it. It is removed by Wiener's filter, and `valid`
+            ends where it has lost the low frequencies. None means a unit impulse or a low-pass.
+        noise_correlation: The length in samples over which the noise's correlation falls to 1/e.
+        wavelet_std: The relative error of the source's strength.
+        phase_std: The error of its phase, in degrees.
+        top_std: The relative error of `top_density`.
 
     Returns:
         `value[..., k]` is the density of the layer that starts at depth speed·k·dt/2. `valid` has
         its shape, and ends at a NaN, a `BREAKDOWN` or where the march is `UNSTABLE`. `stats` has
         the `noise` used, `periodic` for each axis, and for each depth the `gain` (the logarithm of
         the most that any wave was amplified) and the `disagreement` (the rms change of ln ρ
-        between neighbouring filters).
+        between neighbouring filters). Given `noise` or any argument after `periodic`, `std` counts
+        those errors and what the filter removes, at several times the cost, and `valid` also ends
+        where noise exceeds 10%.
     """
     traces = _arguments.as_traces(traces, "x, time", "x, y, time")
     dtype = traces.dtype
     numbers = _arguments.as_positive(dtype, dt=dt, speed=speed, top_density=top_density)
     dx = _arguments.as_spacing(dx, traces.ndim - 1, dtype)
-    noise = _arguments.as_noise(noise, dtype)
+    recording = _errors.checked_recording(
+        traces.dtype,
+        noise,
+        wavelet,
+        noise_correlation=noise_correlation,
+        wavelet_std=wavelet_std,
+        phase_std=phase_std,
+        top_std=top_std,
+    )
     samples = traces.shape[-1]
     coarsening = min(math.ceil(math.sqrt(traces.size * samples / _CHEAP)), 4, max(samples // 48, 1))
     return report(
-        _invert(traces, (dx, *numbers), noise, _arguments.as_periodic(periodic), coarsening)
+        _invert(traces, (dx, *numbers), recording, _arguments.as_periodic(periodic), coarsening)
     )
 
 
@@ -74,15 +95,25 @@ def invert(
 def _invert(
     traces: Float[Array, "*lateral time"],
     numbers: tuple[Array, ...],
-    noise: Float[Array, ""] | None,
+    recording: _errors.Recording,
     periodic: bool | None,
     coarsening: int,
 ) -> Result[Float[Array, "*lateral time"]]:
+    method = functools.partial(_strip, numbers, periodic, coarsening)
+    return _errors.strip(method, traces[None], recording)
+
+
+def _strip(
+    numbers: tuple[Array, ...],
+    periodic: bool | None,
+    coarsening: int,
+    traces: Float[Array, "1 *lateral time"],
+    finite: Bool[Array, "time"],
+    variance: Float[Array, ""],
+    top_factors: Float[Array, "2"],
+) -> _errors.Stripped:
     (dx, dt, speed, top_density), physical = _arguments.made_positive(numbers)
-    variance, sound_noise = _arguments.made_variance(noise)
-    traces, finite = _arguments.made_finite(traces)
-    if variance is None:
-        variance = _aperture.noise_variance(traces)
+    traces, top_density = traces[0], top_density * top_factors[1]
     spacing = dx / (speed * dt / 2)
     (extended,), aperture = _aperture.extend(traces[None], spacing[None], variance, periodic)
     spacing /= aperture.refinement
@@ -107,7 +138,6 @@ def _invert(
         alive = (alive | ~alive[:1]) & reached[None]
 
     blend = _ladder.blend(estimates, alive)
-    physical &= sound_noise
     valid = until_first_false(physical & finite & blend.stable)
     status = first_failure(
         (~physical, Status.NOT_PHYSICAL),
@@ -116,18 +146,18 @@ def _invert(
         otherwise=Status.UNSTABLE.value,
     )
     stats = {
-        "noise": jnp.sqrt(jax.lax.stop_gradient(variance)),
         "periodic": aperture.periodic,
         "gain": jax.lax.stop_gradient(gains @ blend.weights),
         "disagreement": blend.disagreement,
     }
-    return Result(
+    result = Result(
         top_density * jnp.exp(blend.of(estimates)),
         jnp.where(valid.all(), Status.OK.value, status),
         jnp.broadcast_to(valid, traces.shape),
         None,
         stats,
     )
+    return _errors.Stripped(result, blend.unresolved(estimates), jnp.arange(len(valid)))
 
 
 def _climb(

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import jax
@@ -100,11 +101,14 @@ def test_the_error_on_a_full_wave_falls_as_epsilon_squared():
         response = weak.decompose(record, offsets, WAVENUMBER, top_slowness=1.0, **sampling)
         medium = weak.invert(response, WAVENUMBER, dt=0.02, **KNOWN).check().value
         slowness, gradient = model.at(medium.depths)
-        errors.append([medium.slowness - slowness, medium.gradient / epsilon - gradient])
+        assert np.sqrt(np.mean((medium.gradient / epsilon - gradient) ** 2)) < 1e-3 + epsilon**2
+        errors.append(np.append(medium.slowness - slowness, response.odd / epsilon))
         estimates.append(weak.epsilon(response) / epsilon)
-    # The weakest medium measures the error of the grids, which does not depend on ε.
-    half, whole = np.linalg.norm(np.subtract(errors[1:], errors[0]), axis=(2, 3))
-    np.testing.assert_allclose(whole / half, 4, rtol=0.2)
+    # The weakest medium measures the error of the grids, which does not depend on ε. The gradient's
+    # smoothing follows the data, so the order is measured on the odd part that it comes from.
+    for part in np.split(np.subtract(errors[1:], errors[0]), [slowness.size], axis=1):
+        half, whole = np.linalg.norm(part, axis=1)
+        assert whole / half == pytest.approx(4, rel=0.2)
     np.testing.assert_allclose(estimates, estimates[0], rtol=0.1)
 
 
@@ -140,6 +144,62 @@ def test_what_lies_above_a_bad_sample_is_kept(part, sample, value, status):
     np.testing.assert_allclose(result.value.slowness[valid], slowness[valid], rtol=0.01)
     np.testing.assert_allclose(result.value.gradient[valid], gradient[valid], atol=0.04)
     assert len(lateral_gradient(result).axes[1].lines) == 2
+
+
+@dataclasses.dataclass(frozen=True)
+class ThinBed(Model):
+    """A fast bed in the upper layer, far thinner than the nodes are apart."""
+
+    def slowness(self, layer, z):
+        return super().slowness(layer, z) * (1 - 0.1 * np.exp(-(((z - 1.2) / 0.04) ** 2)))
+
+
+def test_a_thin_bed_does_not_upset_the_gradient():
+    model = ThinBed(4)
+    result = invert(responses(model, WAVENUMBER, dt=0.04, samples=220)).check()
+    assert result.valid.gradient.mean() > 0.9
+    assert np.all(model.errors(result.value)[[1, 3]] < [0.15, 0.03])
+
+
+@pytest.mark.parametrize("error", [0.025, -0.04])
+def test_the_wavenumbers_reveal_a_wrong_top(error):
+    with pytest.warns(InversionWarning, match="POOR_FIT"):
+        result = invert(data(4), top_slowness=1 + error)
+    assert not np.any(np.hstack([flags.ravel() for flags in jax.tree.leaves(result.valid)]))
+    assert result.stats["top_error"] == pytest.approx(error, rel=0.3)
+
+
+@pytest.mark.slow
+def test_std_matches_the_scatter_of_many_draws_and_covers_a_declared_top():
+    model, noise, rng = Model(5), np.array([0.01, 0.02]), np.random.default_rng(0)
+    draws = data(5) + noise[:, None, None] * rng.standard_normal((100, *data(5).shape))
+    results = [invert(traces, noise=noise, top_std=0.0) for traces in draws]
+    found = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+    truth = np.array([model.at(result.value.depths) for result in results])
+    assert found.ok.mean() > 0.97
+    error, std = found.value.slowness - truth[:, 0], found.std.slowness
+    ratio = np.sqrt(np.mean(error**2, axis=0) / np.mean(std**2, axis=0))
+    assert np.all((ratio > 0.6) & (ratio < 1.3))
+    assert std[:, 1, -1].mean() > 5 * std[:, 0, 1].mean()
+    for name, exact in [("gradient", truth[:, 1]), ("dip", model.dip)]:
+        error = getattr(found.value, name) - exact
+        assert 0.88 < np.mean(np.abs(error) < 2 * getattr(found.std, name)) < 0.995
+
+    declared = invert(draws[0], noise=noise, top_slowness=1.03, top_std=0.03).check()
+    slowness, gradient = model.at(declared.value.depths)
+    scores = np.abs(declared.value.slowness - slowness) / declared.std.slowness
+    assert np.all((scores > 0.7) & (scores < 1.4))
+    assert np.all(np.abs(declared.value.gradient - gradient) < 3 * declared.std.gradient)
+
+
+def test_a_gradient_that_changes_quickly_with_depth():
+    class Wavy(Model):
+        def gradient(self, layer, z):
+            return 0.2 * np.sin(3 * np.pi * z + 1)
+
+    model = Wavy(4)
+    medium = invert(responses(model, WAVENUMBER, dt=0.04, samples=220)).check().value
+    assert np.median(np.abs(medium.gradient - model.at(medium.depths)[1])) < 0.02
 
 
 def test_no_interface_is_invented():
@@ -186,6 +246,7 @@ def test_the_plot_draws_both_orders_over_the_truth():
         ({"density": [1.0, 2.0, 3.0]}, "density"),
         ({"width": 0.01}, "width"),
         ({"top_slowness": -1.0}, "top_slowness"),
+        ({"top_std": -0.1}, "top_std"),
         ({"method": "newton"}, "method"),
     ],
 )

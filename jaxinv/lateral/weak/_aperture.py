@@ -12,9 +12,9 @@ from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core.result import Result, Status
 from jaxinv.lateral.weak import _arguments, _invert, _record
 from jaxinv.lateral.weak._forward import respond
-from jaxinv.lateral.weak._invert import Known, Plan
 from jaxinv.lateral.weak._medium import Medium
 from jaxinv.lateral.weak._record import Offsets, Receivers
+from jaxinv.lateral.weak._recover import Known, Plan, Recovered, recover, with_std
 
 
 def invert_record(
@@ -34,6 +34,9 @@ def invert_record(
     passes: int = 20,
     tolerance: ArrayLike = 1e-3,
     wavenumbers: int | None = None,
+    noise_correlation: ArrayLike | None = None,
+    wavelet_std: ArrayLike | None = None,
+    top_std: ArrayLike | None = None,
 ) -> Result[Medium]:
     """Recover the medium from receivers of limited aperture, by continuing the record outwards.
 
@@ -59,6 +62,9 @@ def invert_record(
         tolerance: `valid` ends, with the status `NOT_CONVERGED`, where the last pass changed n²
             within the aperture by more than this fraction.
         wavenumbers: As for `forward_record`. The default allows twice the speed at the surface.
+        noise_correlation: The length in samples over which the noise's correlation falls to 1/e.
+        wavelet_std: The relative error of the source's strength.
+        top_std: The relative error of `top_slowness`.
 
     Returns:
         As `invert`, with the largest such change in `stats["change"]`.
@@ -74,7 +80,14 @@ def invert_record(
     if noise is not None:
         noise = _checks.as_real("noise", noise, record.dtype, ndim=0)
     samples = record.shape[-1] - lead
-    known = _invert.checked_known(sampling, top_slowness, density, resolution, noise, record.dtype)
+    doubts = {
+        "noise_correlation": noise_correlation,
+        "wavelet_std": wavelet_std,
+        "top_std": top_std,
+    }
+    known = _invert.checked_known(
+        sampling, top_slowness, density, resolution, noise, record.dtype, **doubts
+    )
     plan = Plan(_invert.checked_nodes(nodes, samples, known))
     size = _record.quadrature_size(
         wavenumbers, receivers, 2 * samples * sampling.dt / known.top_slowness
@@ -102,7 +115,7 @@ def _continue(
         gains = _record.noise_gains(wavenumber, receivers)
         known = known._replace(noise=known.noise * gains)
 
-    def refine(medium: Medium, _: None) -> tuple[Medium, Result[Medium]]:
+    def refine(medium: Medium, _: None) -> tuple[Medium, tuple[Recovered, Array]]:
         # The model everywhere, plus the misfit at the receivers, is the continued record.
         misfit = record - _record.shoot(medium, receivers, known.sampling, samples, lead, size)
         response = jax.tree.map(
@@ -110,8 +123,8 @@ def _continue(
             respond(medium, wavenumber, known.sampling, samples),
             _record.transform(misfit, wavenumber, receivers, lead),
         )
-        result = _invert.recover(response, wavenumber, known, plan)
-        return result.value, result
+        found = recover(response, wavenumber, known, plan)
+        return found.result.value, (found, response.even)
 
     ones = jnp.ones_like(known.density)
     uniform = Medium(
@@ -122,7 +135,9 @@ def _continue(
         jnp.zeros((directions, layers - 1), record.dtype),
     )
     history = jax.lax.scan(refine, uniform, length=passes)[1]
-    before, last = (jax.tree.map(lambda x, index=index: x[index], history) for index in (-2, -1))
+    before = jax.tree.map(lambda x: x[-2], history[0].result)
+    found, even = jax.tree.map(lambda x: x[-1], history)
+    last = with_std(found, even, wavenumber, known, plan)
 
     squared = last.value.slowness**2
     midpoint = jnp.abs(receivers.points).max() / 2
@@ -139,4 +154,4 @@ def _continue(
         last.valid.dip & settled[None, 1:, 0],
     )
     status = first_failure((last.ok & ~settled.all(), Status.NOT_CONVERGED), otherwise=last.status)
-    return Result(last.value, status, valid, None, last.stats | {"change": change.max()})
+    return Result(last.value, status, valid, last.std, last.stats | {"change": change.max()})

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxinv.core._failure import first_failure, until_first_false
+from jaxinv.core._propagate import safe_sqrt
 from jaxinv.core.result import Result, Status
 from jaxinv.lateral.weak import _interface, _volterra
 from jaxinv.lateral.weak._interface import Interface
@@ -18,7 +19,7 @@ from jaxinv.lateral.weak._medium import node_depths
 from jaxinv.lateral.weak._smoother import smoother
 
 # The estimated relative error of the slowness at which `valid` ends.
-_TOLERANCE = 0.05
+TOLERANCE = 0.05
 
 
 class Background(NamedTuple):
@@ -26,13 +27,15 @@ class Background(NamedTuple):
     slowness: Float[Array, "layers nodes"]
     depth: Float[Array, "time+1"]  # that each number of samples reaches
     pulse: Int[Array, "time"]  # see `_interface.pulses`
+    # The errors that exact data leave, from detail finer than the nodes and from the method:
+    unresolved: Float[Array, "layers nodes"]  # of the slowness, relative
+    misplaced: Float[Array, "layers"]  # of the thicknesses
 
 
 class _Cells(NamedTuple):
     slowness: Float[Array, "time"]
     duration: Float[Array, "time"]
     error: Float[Array, "time"]  # of the method, estimated
-    noise_gain: Float[Array, "time"]
 
 
 def guard_for(width: Float[Array, ""]) -> Int[Array, ""]:
@@ -47,21 +50,21 @@ def recover(
     *,
     width: Float[Array, ""],
     resolution: Float[Array, ""],
-    noise: Float[Array, ""],
     nodes: int,
     route: str,
     solver: _volterra.Solver,
 ) -> Result[Background]:
-    """`valid` is by cell. `stats["sound"]` is the same but for noise."""
+    """`valid` is by cell, and takes no account of noise."""
     solved = jax.vmap(lambda trace: _volterra.solve(trace, solver))(traces)
     apparent, good = solved.value, solved.valid.all(axis=0)
     guard, cell = guard_for(width), jnp.arange(traces.shape[1])
     if len(density) == 2:
         interface = _interface.find(apparent.reflection.mean(axis=0), good, guard)
-        admittance, duration = _interface.sharpen(apparent.log_admittance, interface, good, guard)
+        sharp = _interface.sharpen(apparent.log_admittance, interface, good, guard, width)
     else:
         interface = Interface(jnp.asarray(len(cell)), jnp.asarray(False))
-        admittance, duration = jnp.exp(apparent.log_admittance), jnp.ones_like(traces)
+        sharp = _interface.unchanged(apparent.log_admittance, good, guard, width)
+    admittance, duration = sharp.admittance, sharp.duration
     below = cell >= interface.cell
     pulse = _interface.pulses(interface, len(cell), guard)
     if route == "static":
@@ -73,22 +76,27 @@ def recover(
         cells = _by_slope(apparent.potential, duration, squared, clean, below, resolution)
         clean = good
 
-    stable = until_first_false(cells.error < _TOLERANCE)
+    stable = until_first_false(cells.error < TOLERANCE)
     sound = good & stable
     last = jnp.maximum(sound.sum() - 1, 0)
     slowness = jnp.where(sound, cells.slowness, jnp.where(sound[0], cells.slowness[last], 1))
     depth = jnp.pad(jnp.cumsum(cells.duration / slowness), (1, 0))
     thickness = jnp.diff(depth[jnp.array([0, interface.cell, len(cell)][: len(density) + 1])])
 
-    def resample(layer: Array, targets: Array) -> Array:
-        weight = jnp.where(below == layer, jnp.where(clean & sound, 1, 1e-12), 0).astype(
-            depth.dtype
-        )
-        reach = jnp.maximum(resolution, jnp.maximum(targets[1] - targets[0], 1 / slowness.min()))
-        centres = (depth[1:] + depth[:-1]) / 2
-        return jnp.exp(smoother(centres, weight[None], targets, reach, 2) @ jnp.log(slowness))
+    centres, logs = (depth[1:] + depth[:-1]) / 2, jnp.log(slowness)
 
-    at_nodes = jax.vmap(resample)(jnp.arange(len(density)) > 0, node_depths(thickness, nodes))
+    def resample(layer: Array, targets: Array) -> tuple[Array, Array]:
+        weight = jnp.where(below == layer, jnp.where(clean & sound, 1, 1e-12), 0).astype(logs.dtype)
+        reach = jnp.maximum(resolution, jnp.maximum(targets[1] - targets[0], 1 / slowness.min()))
+        smooth = sharp.beds.smoother(centres, weight[None], targets, reach)
+        detail = logs - jnp.interp(centres, targets, smooth @ logs)
+        local = jnp.abs(smooth) @ (detail**2 + (sound * cells.error) ** 2)
+        # Beds like those that were seen lie hidden under the pulses too.
+        hidden = sharp.beds.variance(smooth @ sharp.weights, centres, targets)
+        return jnp.exp(smooth @ logs), jnp.maximum(local, hidden)
+
+    at_nodes, lost = jax.vmap(resample)(jnp.arange(len(density)) > 0, node_depths(thickness, nodes))
+    misplaced = safe_sqrt(sharp.variance) / at_nodes[:, 0]
     missing = (len(density) == 2) & ~interface.found
     status = first_failure(
         (stable.sum() < good.sum(), Status.UNSTABLE),
@@ -96,9 +104,8 @@ def recover(
         otherwise=solved.status[jnp.argmin(solved.valid.sum(axis=1))],
     )
     sound &= (status != Status.UNDETERMINED) & ~(missing & below)
-    valid = sound & until_first_false(noise * cells.noise_gain < _TOLERANCE)
-    value = Background(thickness, at_nodes, depth, pulse)
-    return Result(value, status, valid, stats={"sound": sound})
+    value = Background(thickness, at_nodes, depth, pulse, safe_sqrt(lost), misplaced)
+    return Result(value, status, sound)
 
 
 def _by_static_field(
@@ -132,9 +139,7 @@ def _by_static_field(
     slowness = jnp.exp((weight * jnp.log(ratio * admittance / gain)).sum(axis=0))
     rounding = 100 * jnp.finfo(gain.dtype).eps
     error = (weight * jnp.where(real, gain * (squared * width**2 + rounding), 1)).sum(axis=0)
-    walk = jnp.arange(1, len(below) + 1, dtype=gain.dtype)
-    noise_gain = jnp.sqrt(walk * ((weight * gain) ** 2).sum(axis=0))
-    return _Cells(slowness, (weight * duration).sum(axis=0), error, noise_gain)
+    return _Cells(slowness, (weight * duration).sum(axis=0), error)
 
 
 def _by_slope(
@@ -155,6 +160,4 @@ def _by_slope(
     inverse = smooth @ (contrast @ potential)
     real = distinct & (inverse > 1e-6)
     inverse = jnp.where(real, inverse, 1)
-    # The potential is half the difference of successive samples, and n is a square root.
-    gain = jnp.sqrt((contrast @ contrast) * (jnp.diff(smooth) ** 2).sum(axis=1)) / (4 * inverse)
-    return _Cells(inverse**-0.5, duration.mean(axis=0), jnp.where(real, 0.0, 1.0), gain)
+    return _Cells(inverse**-0.5, duration.mean(axis=0), jnp.where(real, 0.0, 1.0))

@@ -4,6 +4,7 @@ By reciprocity, the record at x is to first order that of the layered medium und
 So the first order is a derivative of the zeroth, and needs no equation of its own.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -83,6 +84,28 @@ def orders(
         return jnp.concatenate([even[None] + medium.slowness[0, 0], odd])
 
     return _low_passed(spectrum, sampling, samples, lead)
+
+
+def even_part(
+    medium: Medium, squared: Float[Array, "count"], sampling: Sampling, samples: int
+) -> Float[Array, "count time"]:
+    """That of `respond`, without the cost of the first order."""
+
+    def spectrum(laplace: Complex[Array, "frequency"]) -> Array:
+        unchanged = jnp.zeros_like(medium.slowness), jnp.zeros_like(medium.thickness)
+        response = _step_response(medium, squared[:, None], laplace[None], *unchanged)
+        return response + medium.slowness[0, 0]
+
+    return fold(_low_passed(spectrum, sampling, samples, lead_for(samples)), lead_for(samples))
+
+
+def pulse(time: Float[Array, "time"], width: Float[Array, ""]) -> Float[Array, "time"]:
+    """δ(t) after the low-pass."""
+    return jnp.exp(-0.5 * (time / width) ** 2) / (width * math.sqrt(2 * math.pi))
+
+
+def folded_pulse(sampling: Sampling, samples: int) -> Float[Array, "time"]:
+    return 2 * pulse(sampling.dt * jnp.arange(samples, dtype=sampling.dt.dtype), sampling.width)
 
 
 def sensitivity(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxinv.lateral.weak._smoother import smoother
+from jaxinv.lateral.weak._smoother import Roughness, roughness
 
 
 class Interface(NamedTuple):
@@ -36,13 +36,35 @@ def pulses(interface: Interface, samples: int, guard: Int[Array, ""]) -> Int[Arr
     return order * (interface.found & (jnp.abs(sample - order * interface.cell) <= guard))
 
 
+class Sharpened(NamedTuple):
+    admittance: Float[Array, "count time"]
+    duration: Float[Array, "count time"]
+    beds: Roughness
+    weights: Float[Array, "time time"]  # of the blurred logarithms in each sharp one
+    variance: Float[Array, ""]  # of the interface's place, due to the beds
+
+
+def unchanged(
+    log_admittance: Float[Array, "count time"],
+    good: Bool[Array, "time"],
+    guard: Array,
+    width: Array,
+) -> Sharpened:
+    """For a medium without an interface."""
+    dtype = log_admittance.dtype
+    beds = roughness(log_admittance.mean(axis=0), good, good, width, guard.astype(dtype))
+    ones, identity = jnp.ones_like(log_admittance), jnp.eye(len(good), dtype=dtype)
+    return Sharpened(jnp.exp(log_admittance), ones, beds, identity, jnp.zeros((), dtype))
+
+
 def sharpen(
     log_admittance: Float[Array, "count time"],
     interface: Interface,
     good: Bool[Array, "time"],
     guard: Int[Array, ""],
-) -> tuple[Float[Array, "count time"], Float[Array, "count time"]]:
-    """Replace the blurred step by a sharp one. Returns the admittance and each cell's duration.
+    width: Float[Array, ""],
+) -> Sharpened:
+    """Replace the blurred step by a sharp one.
 
     Both sides are extended to the interface, and stretched to keep ∫σ dy and ∫dy/σ. These are all
     that low frequencies see, so the depth of the step, and all below it, are right to second order.
@@ -61,11 +83,13 @@ def sharpen(
     # Stretching a side moves its cells away from its outer edge.
     outer = jnp.cumsum(sides, axis=1) - sides / 2 - jnp.array([[0], [1]], dtype)
     moved = jnp.where(sides > 0, outer, 0)
-    blurred = jnp.exp(log_admittance)
+    blurred, reach = jnp.exp(log_admittance), guard.astype(dtype)
+    clear = good & ~zone & (pulses(interface, len(good), guard) == 0)
+    beds = roughness(log_admittance.mean(axis=0), below, clear, width, reach)
 
-    def balance(stretch: Float[Array, "count 2"], _: None) -> tuple[Array, Array]:
+    def balance(stretch: Float[Array, "count 2"], _: None) -> tuple[Array, tuple]:
         centres = offset + stretch.mean(axis=0) @ moved
-        extend = smoother(offset, weight, centres, guard.astype(dtype), 2)
+        extend = beds.smoother(offset, weight, centres, reach)
         sharp = jnp.where(zone[None], jnp.exp(log_admittance @ extend.T), blurred)
         (upper, lower), (over_upper, over_lower) = sides @ sharp.T, sides @ (1 / sharp).T
         compliance, mass = (blurred - sharp).sum(axis=1), (1 / blurred - 1 / sharp).sum(axis=1)
@@ -78,10 +102,18 @@ def sharpen(
             / jnp.where(jnp.abs(determinant) > 1e-6, determinant, 1)[:, None]
         )
         # Noise must not move a faint interface out of its own pulse.
-        return jnp.clip(stretch, -guard / 2, guard / 2).astype(dtype), sharp
+        return jnp.clip(stretch, -guard / 2, guard / 2).astype(dtype), (sharp, extend)
 
-    stretch, sharp = jax.lax.scan(balance, jnp.zeros((len(blurred), 2), dtype), length=2)
-    return sharp[-1], 1 + stretch @ sides
+    first = jnp.zeros((len(blurred), 2), dtype)
+    stretch, (sharp, extend) = jax.lax.scan(balance, first, length=2)
+    identity = jnp.eye(len(good), dtype=dtype)
+    weights = jnp.where(zone[:, None], extend[-1], identity)
+    # What the extension misses of the beds is made up for by moving the step.
+    missed = (weights - identity).sum(axis=0)
+    jump = jnp.diff(sides @ jnp.log(sharp[-1]).mean(axis=0))[0]
+    variance = jnp.abs(missed @ beds.variogram(offset, offset) @ missed)
+    variance /= jump**2 + variance / reach**2 + jnp.finfo(dtype).eps
+    return Sharpened(sharp[-1], 1 + stretch @ sides, beds, weights, variance)
 
 
 def _tail(

@@ -1,39 +1,22 @@
-"""The public inverses of a response: checks, a change of units, and the two orders in turn."""
+"""The public inverses of a response, and the checks of their arguments."""
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
 from jaxinv.core import _checks
-from jaxinv.core._failure import first_failure, report, until_first_false
+from jaxinv.core._failure import first_failure, report
 from jaxinv.core.result import Result, Status
-from jaxinv.lateral.weak import _arguments, _background, _gradient, _volterra
+from jaxinv.lateral._doubts import checked_doubts
+from jaxinv.lateral.weak import _arguments, _volterra
 from jaxinv.lateral.weak._arguments import Sampling, positive_number
 from jaxinv.lateral.weak._medium import Medium, Response
+from jaxinv.lateral.weak._recover import Known, Plan, recover, scaled, with_std
 from jaxinv.lateral.weak._volterra import Solver
-
-
-class Known(NamedTuple):
-    """The traced settings of an inversion."""
-
-    sampling: Sampling
-    top_slowness: Float[Array, ""]
-    density: Float[Array, "layers"]
-    resolution: Float[Array, ""]
-    noise: Float[Array, "2"] | None
-
-
-class Plan(NamedTuple):
-    """The static ones."""
-
-    nodes: int
-    route: str = "static"
-    solver: Solver = Solver("march", 0, 0)
 
 
 def invert(
@@ -51,6 +34,9 @@ def invert(
     method: str = "march",
     slab: int = 8,
     max_steps: int = 20,
+    noise_correlation: ArrayLike | None = None,
+    wavelet_std: ArrayLike | None = None,
+    top_std: ArrayLike | None = None,
 ) -> Result[Medium]:
     """Recover the medium under the source and its lateral gradient, as deep as the record reaches.
 
@@ -65,9 +51,9 @@ def invert(
         top_slowness: n₀ at the surface.
         density: Two values ask for an interface, whose depth is found. One means there is none.
         width: Of the Gaussian low-pass that the data have. By default 1.5·dt.
-        noise: The standard deviation of a sample, or one each for the even and odd parts. Given it,
-            cross-validation smooths the gradient, and `valid` ends where the noise would exceed 5%
-            of the slowness or half of the largest gradient.
+        noise: The standard deviation of a sample, or one each for the even and odd parts. It gives
+            `std`, and `valid` then ends where the noise would exceed 5% of the slowness. By default
+            it is estimated from the highest frequencies, for the smoothing of the gradient.
         resolution: The length over which profiles are smoothed. By default `width` times the speed
             at the surface.
         nodes: For each layer of the result. By default about one for four samples.
@@ -77,12 +63,19 @@ def invert(
         method: "march" or "picard", as for `potential`.
         slab: As for `potential`.
         max_steps: As for `potential`.
+        noise_correlation: The length in samples over which the noise's correlation falls to 1/e.
+        wavelet_std: The relative error of the source's strength.
+        top_std: The relative error of `top_slowness`.
 
     Returns:
-        The medium, with `valid` a `Medium` of flags and `stats["misfit"]` the rms residual of the
-        odd part. The status is `UNDETERMINED` if no interface stands out, `UNSTABLE` where the
-        route fails (use a smaller wavenumber for "static", a larger `resolution` for "slope"), and
-        `BREAKDOWN` where no medium explains the data.
+        The medium, with `valid` a `Medium` of flags. A gradient is valid if it is known to half of
+        the largest. `std` is None unless `noise` or one of the last three arguments is given; it
+        counts those errors, to first order, and what the smoothing removes. `stats` has `misfit`
+        (the rms residual of the odd part), `chi` (the same in standard deviations) and `top_error`
+        (by what fraction `top_slowness` is too high, judged by how the wavenumbers disagree).
+        The status is `UNDETERMINED` if no interface stands out, `UNSTABLE` where the route fails
+        (use a smaller wavenumber for "static", a larger `resolution` for "slope"), `BREAKDOWN`
+        where no medium explains the data, and `POOR_FIT` if `chi` or `top_error` is too large.
     """
     response = _arguments.checked_response(response)
     (count, samples), dtype = response.even.shape, response.even.dtype
@@ -97,9 +90,14 @@ def invert(
         if count < 2 or (given is not None and not np.ptp((given.reshape(count, -1) ** 2).sum(1))):
             raise ValueError("wavenumber must have two different magnitudes for route='slope'.")
     sampling = _arguments.checked_sampling(dt, width, samples, dtype)
-    known = checked_known(sampling, top_slowness, density, resolution, noise, dtype)
+    doubts = {
+        "noise_correlation": noise_correlation,
+        "wavelet_std": wavelet_std,
+        "top_std": top_std,
+    }
+    known = checked_known(sampling, top_slowness, density, resolution, noise, dtype, **doubts)
     plan = Plan(checked_nodes(nodes, samples, known), route, _solver(method, slab, max_steps))
-    return report(as_given(recover(response, vectors, known, plan)))
+    return report(as_given(_invert(response, vectors, known, plan)))
 
 
 def potential(
@@ -141,6 +139,7 @@ def checked_known(
     resolution: ArrayLike | None,
     noise: ArrayLike | None,
     dtype: DTypeLike,
+    **doubts: ArrayLike | None,
 ) -> Known:
     top = positive_number("top_slowness", top_slowness, dtype)
     densities = _checks.as_real("density", density, dtype)
@@ -154,7 +153,9 @@ def checked_known(
     if noise is not None:
         _checks.non_negative("noise", noises := _checks.as_real("noise", noise, dtype))
         noises = _checks.broadcast("noise", noises, (2,))
-    return Known(sampling, top, densities.reshape(-1), length, noises)
+    return Known(
+        sampling, top, densities.reshape(-1), length, noises, checked_doubts(dtype, **doubts)
+    )
 
 
 def checked_nodes(nodes: int | None, samples: int, known: Known) -> int:
@@ -171,95 +172,14 @@ def as_given(result: Result[Medium]) -> Result[Medium]:
             return medium
         return medium.replace(gradient=medium.gradient[0], dip=medium.dip[0])
 
-    return Result(squeezed(result.value), result.status, squeezed(result.valid), None, result.stats)
+    std = None if result.std is None else squeezed(result.std)
+    return Result(squeezed(result.value), result.status, squeezed(result.valid), std, result.stats)
 
 
 @partial(jax.jit, static_argnames="plan")
-def recover(
-    response: Response, wavenumber: Float[Array, "count directions"], known: Known, plan: Plan
-) -> Result[Medium]:
-    numbers = jnp.hstack([*known.sampling, known.top_slowness, known.density, known.resolution])
-    physical = (jnp.isfinite(numbers) & (numbers > 0)).all() & jnp.isfinite(wavenumber).all()
-    physical &= known.noise is None or (known.noise >= 0).all()
-    known, wavenumber = jax.tree.map(lambda x: jnp.where(physical, x, 1), (known, wavenumber))
-
-    # From here on a cell takes unit time, and the first has unit thickness and density.
-    (dt, width), top = known.sampling, known.top_slowness
-    length, amplitude = dt / (2 * top), dt / top
-    wavenumber, density = wavenumber * length, known.density / known.density[0]
-    zeroth = _background.recover(
-        _scaled(response.even, -amplitude),
-        (wavenumber**2).sum(axis=1),
-        density,
-        width=width / dt,
-        resolution=known.resolution / length,
-        noise=amplitude * (0 if known.noise is None else known.noise[0]),
-        nodes=plan.nodes,
-        route=plan.route,
-        solver=plan.solver,
-    )
-    background, status, stats = zeroth.value, zeroth.status, {}
-    medium = Medium(background.thickness, background.slowness, density)
-
-    def nodes_within(good: Bool[Array, "time"]) -> Bool[Array, "layers nodes"]:
-        return good.all() | (medium.depths < background.depth[good.sum()])
-
-    trusted = nodes_within(zeroth.valid) & physical
-    valid = Medium(trusted[:, -1], trusted, jnp.broadcast_to(physical, density.shape))
-    if response.odd is not None:
-        finite = until_first_false(jnp.isfinite(response.odd).all(axis=0))
-        sound = zeroth.stats["sound"] & finite
-        # The last samples are blurred with what lies below the recovered medium.
-        used = jnp.arange(len(sound)) < sound.sum() - _background.guard_for(width / dt)
-        first = _gradient.recover(
-            _scaled(response.odd, amplitude / 2),
-            used,
-            background.pulse,
-            wavenumber,
-            medium,
-            Sampling(jnp.full_like(dt, 2), 2 * width / dt),
-            known.resolution / length,
-            None if known.noise is None else known.noise[1] * amplitude / 2,
-        )
-        spanning = _spans(wavenumber)
-        status = jnp.where(
-            zeroth.ok,
-            first_failure(
-                (~finite[-1], Status.NON_FINITE),
-                (~spanning, Status.INSEPARABLE),
-                (~used[0], Status.RECORD_TOO_SHORT),
-                otherwise=first.status,
-            ),
-            status,
-        )
-        gradient, dip = first.value.gradient, first.value.dip
-        assert gradient is not None
-        seen = trusted & nodes_within(sound) & spanning & used[0] & first.ok
-        seen = jnp.broadcast_to(seen, gradient.shape)
-        past_pulse = (used | (background.pulse != 1)).all()
-        valid = valid.replace(dip=seen[:, 1:, 0] & past_pulse)
-        if first.std is not None:
-            assert first.std.gradient is not None
-            seen &= first.std.gradient <= jnp.abs(jnp.where(seen, gradient, 0)).max() / 2
-        valid = valid.replace(gradient=seen)
-        medium = medium.replace(gradient=gradient * top**2 / length, dip=dip)
-        stats = {"misfit": first.stats["misfit"] * 2 / amplitude}
-    medium = medium.replace(
-        thickness=medium.thickness * length, slowness=medium.slowness * top, density=known.density
-    )
-    status = first_failure((~physical, Status.NOT_PHYSICAL), otherwise=status)
-    return Result(medium, status, valid, None, jax.lax.stop_gradient(stats))
-
-
-def _scaled(traces: Array, factor: Float[Array, ""]) -> Array:
-    """The product, keeping any NaN in `traces` out of the gradient of `factor`."""
-    finite = jnp.isfinite(traces)
-    return jnp.where(finite, jnp.where(finite, traces, 0) * factor, jnp.nan)
-
-
-def _spans(wavenumber: Float[Array, "count directions"]) -> Bool[Array, ""]:
-    unit = wavenumber / (jnp.abs(wavenumber).max() + 1e-30)
-    return jnp.linalg.det(jax.lax.stop_gradient(unit.T @ unit)) > 1e-6
+def _invert(response: Response, wavenumber: Array, known: Known, plan: Plan) -> Result[Medium]:
+    found = recover(response, wavenumber, known, plan)
+    return with_std(found, response.even, wavenumber, known, plan)
 
 
 def _solver(method: str, slab: int, max_steps: int) -> Solver:
@@ -272,7 +192,7 @@ def _solver(method: str, slab: int, max_steps: int) -> Solver:
 def _potential(even: Array, dt: Array, top_slowness: Array, solver: Solver) -> Result[Array]:
     physical = jnp.isfinite(dt * top_slowness) & (dt > 0) & (top_slowness > 0)
     dt, top_slowness = jnp.where(physical, dt, 1), jnp.where(physical, top_slowness, 1)
-    traces = _scaled(even.reshape(-1, even.shape[-1]), -dt / top_slowness)
+    traces = scaled(even.reshape(-1, even.shape[-1]), -dt / top_slowness)
     solved = jax.vmap(lambda trace: _volterra.solve(trace, solver))(traces)
     value = solved.value.potential.reshape(even.shape)[..., 1:-1] * (2 / dt) ** 2
     status = first_failure((~physical, Status.NOT_PHYSICAL), otherwise=solved.status)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxinv.core import _checks
 from jaxinv.lateral.weak import _arguments
 from jaxinv.lateral.weak._arguments import Sampling, positive_number
-from jaxinv.lateral.weak._forward import fold, orders
+from jaxinv.lateral.weak._forward import fold, orders, pulse
 from jaxinv.lateral.weak._medium import Medium, Response
 
 Offsets = ArrayLike | Sequence[ArrayLike]
@@ -146,9 +146,9 @@ def checked_survey(
     if _checks.count("lead", lead) >= record.shape[-1]:
         raise ValueError(f"lead is {lead}, but record has only {record.shape[-1]} samples.")
     sampling = _arguments.checked_sampling(dt, width, record.shape[-1] - lead, record.dtype)
-    pulse = _checks.concrete(4.49 * sampling.width / sampling.dt)
-    if pulse is not None and lead < pulse:
-        raise ValueError(f"lead must hold the source pulse: at least {math.ceil(pulse)} samples.")
+    needed = _checks.concrete(4.49 * sampling.width / sampling.dt)
+    if needed is not None and lead < needed:
+        raise ValueError(f"lead must hold the source pulse: at least {math.ceil(needed)} samples.")
     footprint = _checks.as_real("footprint", footprint, record.dtype, ndim=0)
     _checks.non_negative("footprint", footprint)
     return record, vectors, Receivers(axes, footprint), sampling
@@ -181,7 +181,7 @@ def shoot(
 
     traces = orders(medium, radius**2, sampling, samples, lead)
     time = sampling.dt * jnp.arange(-lead, samples, dtype=dtype)
-    even = traces[0] - medium.slowness[0, 0] * _pulse(time, sampling.width)[None]
+    even = traces[0] - medium.slowness[0, 0] * pulse(time, sampling.width)[None]
 
     def at(point: Float[Array, "directions"]) -> Float[Array, "lead+samples"]:
         phase = jnp.outer(radius, point @ heading)
@@ -223,9 +223,5 @@ def _decompose(
 ) -> Response:
     parts = transform(record, wavenumber, receivers, lead)
     time = sampling.dt * jnp.arange(-lead, record.shape[-1] - lead, dtype=record.dtype)
-    direct = -top_slowness * fold(_pulse(time, sampling.width), lead)
+    direct = -top_slowness * fold(pulse(time, sampling.width), lead)
     return parts.replace(even=parts.even - direct[None])
-
-
-def _pulse(time: Float[Array, "time"], width: Float[Array, ""]) -> Float[Array, "time"]:
-    return jnp.exp(-0.5 * (time / width) ** 2) / (width * math.sqrt(2 * math.pi))
