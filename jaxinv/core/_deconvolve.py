@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxinv.core import tikhonov
+from jaxinv.core._doubts import Doubts
 from jaxinv.core._failure import until_first_false
 
 _DRAWS = 32
@@ -14,11 +15,15 @@ _WEAKEST = 1e-3
 
 
 def deconvolve(
-    traces: Float[Array, "*batch n"], wavelet: Float[Array, "*#batch taps"], noise: Array | None
+    traces: Float[Array, "*batch n"],
+    wavelet: Float[Array, "*#batch taps"],
+    noise: Array | None,
+    doubts: Doubts = Doubts(),  # noqa: B008
 ) -> tuple[Float[Array, "*batch n"], Float[Array, "draws *batch n"]]:
     """Wiener's estimate of a white response, and random draws of its error.
 
-    The estimate is NaN from where the wavelet first reaches a sample that is not finite.
+    The estimate is NaN from where the wavelet first reaches a sample that is not finite. The
+    noise in the draws has the correlation in `doubts`.
     """
     shape = traces.shape
     rows = traces.reshape(-1, shape[-1])
@@ -26,11 +31,11 @@ def deconvolve(
     # One wavelet for all stays unmapped, so that its matrix is factored once.
     axis = None if wavelet.ndim == 1 else 0
     wavelet = wavelet if axis is None else wavelet.reshape(-1, wavelet.shape[-1])
-    response, errors = jax.vmap(_one, (0, axis, 0), (0, 1))(rows, wavelet, noise)
+    response, errors = jax.vmap(_one, (0, axis, 0, None), (0, 1))(rows, wavelet, noise, doubts)
     return response.reshape(shape), errors.reshape(_DRAWS, *shape)
 
 
-def _one(trace: Array, wavelet: Array, noise: Array) -> tuple[Array, Array]:
+def _one(trace: Array, wavelet: Array, noise: Array, doubts: Doubts) -> tuple[Array, Array]:
     samples, half = len(trace), len(wavelet) // 2
     known = until_first_false(jnp.isfinite(trace))
     trace = jnp.where(known, trace, 0)
@@ -45,7 +50,7 @@ def _one(trace: Array, wavelet: Array, noise: Array) -> tuple[Array, Array]:
     fixed = jax.lax.stop_gradient((matrix, response_power, noise_power))
     truths = jnp.sqrt(fixed[1]) * random.standard_normal((_DRAWS, samples + half)).astype(eps.dtype)
     errors = jnp.sqrt(fixed[2]) * random.standard_normal((_DRAWS, samples)).astype(eps.dtype)
-    data = jnp.concatenate([trace[None], truths @ fixed[0].T + errors])
+    data = jnp.concatenate([trace[None], truths @ fixed[0].T + doubts.coloured(errors)])
     alpha = noise_power / response_power
     estimates = jax.vmap(lambda row: tikhonov.solve(matrix, row, alpha=alpha).value)(data)
 

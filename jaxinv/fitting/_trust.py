@@ -30,7 +30,12 @@ _MOST_OCTAVES = 6
 class Verdict(NamedTuple):
     chi: Float[Array, ""]  # the rms of the rows
     widening: Float[Array, ""]  # the factor on `std`
-    poor: Bool[Array, ""]
+    too_large: Bool[Array, ""]
+    events: Bool[Array, " samples"]  # see `events`
+
+    @property
+    def poor(self) -> Bool[Array, ""]:
+        return self.too_large | self.events.any()
 
 
 class Residual(NamedTuple):
@@ -115,10 +120,12 @@ def judge(
     present = jnp.broadcast_to(True if present is None else present, rows.shape)
     residual = examine(rows, present)
     overall = residual._replace(freedom=residual.size - fitted).variance
-    poor = too_large(residual.energy, residual.size, margin)
-    poor |= concentrated(rows, present, overall * margin**2)
-    chi = rms(residual.energy, residual.size)
-    return Verdict(chi, jnp.sqrt(residual.mean_variance(overall)), poor)
+    return Verdict(
+        chi=rms(residual.energy, residual.size),
+        widening=jnp.sqrt(residual.mean_variance(overall)),
+        too_large=too_large(residual.energy, residual.size, margin),
+        events=events(rows, present, overall * margin**2),
+    )
 
 
 def rms(energy: Array, count: Array) -> Array:
@@ -156,13 +163,17 @@ def too_large(energy: Array, count: Array, margin: ArrayLike) -> Bool[Array, ""]
 
 
 def concentrated(rows: Array, present: Array, allowed: Array) -> Bool[Array, ""]:
-    """Whether a short window has more than the `allowed` variance, in one series or over all.
+    return events(rows, present, allowed).any()
+
+
+def events(rows: Array, present: Array, allowed: Array) -> Bool[Array, " samples"]:
+    """The samples of short windows with more than the `allowed` variance, in one series or in all.
 
     That is the mark of an event that the model lacks. No widening of `std` makes up for it.
     """
     samples = jnp.atleast_1d(rows).shape[-1]
     if samples < 2 * _WINDOW:
-        return jnp.bool_(False)
+        return jnp.zeros(samples, bool)
     half = _WINDOW // 2
 
     values = jnp.stack([jnp.where(present, rows, 0) ** 2, present]).reshape(2, -1, samples)
@@ -173,7 +184,8 @@ def concentrated(rows: Array, present: Array, allowed: Array) -> Bool[Array, ""]
         values, 0.0, jax.lax.add, (1, 1, _WINDOW), (1, 1, half), padding
     )
     count = jnp.maximum(count, 1)
-    return (energy > allowed * count * _chi_squared_point(count, _POOR_WINDOW)).any()
+    loud = (energy > allowed * count * _chi_squared_point(count, _POOR_WINDOW)).any(axis=0)
+    return jnp.repeat(jnp.pad(loud, (0, 1)) | jnp.pad(loud, (1, 0)), half)[:samples]
 
 
 def _edges(shape: tuple[int, ...]) -> list[int]:
