@@ -7,12 +7,11 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxinv.core import _checks, _flat
+from jaxinv.core._doubts import quadrature
 from jaxinv.core._layered import Record
-from jaxinv.core._series import fast_length
 from jaxinv.fitting._noise import Gaussian, Values
 
 Nuisance = dict[str, Array]
@@ -86,18 +85,6 @@ class Data(Record):
         return (self.nuisance or {}) | {n: std for n, std in source.items() if std is not None}
 
 
-def checked_doubts(dtype: DTypeLike, **doubts: Any) -> dict[str, Any]:
-    """The keywords that fits share, such as `wavelet_std`, as numbers, or None for zero."""
-    checked: dict[str, Any] = {}
-    for name, value in doubts.items():
-        checked[name] = None if value is None else _checks.as_real(name, value, dtype, ndim=0)
-        if value is not None:
-            _checks.non_negative(name, checked[name])
-            if _checks.concrete(checked[name]) == 0:
-                checked[name] = None
-    return checked
-
-
 def with_source(response: Values, nuisance: Nuisance) -> Values:
     """The prediction for a source with the strength and phase in `nuisance`."""
     if "strength" in nuisance:
@@ -107,10 +94,7 @@ def with_source(response: Values, nuisance: Nuisance) -> Values:
     angle = jnp.broadcast_to(jnp.deg2rad(nuisance["phase"]), response.shape)
     if jnp.iscomplexobj(response):
         return response * jnp.exp(1j * angle)
-    samples = response.shape[-1]
-    size = fast_length(2 * samples)
-    quadrature = jnp.fft.irfft(1j * jnp.fft.rfft(response, size), size)[..., :samples]
-    return jnp.cos(angle) * response + jnp.sin(angle) * quadrature
+    return jnp.cos(angle) * response + jnp.sin(angle) * quadrature(response)
 
 
 def pull_back(function: Callable[[Any], Any], point: Any, derivatives: Any, like: Values) -> Any:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxinv.core import _checks, _flat, _sharding
-from jaxinv.core._arguments import pack
+from jaxinv.core._arguments import identity, pack
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core._flat import Vector
 from jaxinv.core._layered import Record
@@ -45,11 +45,11 @@ class Laplace(Record):
     def __post_init__(self) -> None:
         pass
 
-    def std(self, function: Callable[[Any], Any] = lambda model: model) -> Any:
-        """The standard deviation of `function(model)` to first order, shaped as its result."""
-        vector = self.problem._flatten(self.x)
+    def std(self, function: Callable[[Any], Any] | None = None) -> Any:
+        """The standard deviation of the model, or to first order of `function(model)`."""
+        vector, of = self.problem._flatten(self.x), function or identity
         return propagate(
-            lambda v: function(self.problem._unpack(v).model), vector, self.root, self.determined
+            lambda v: of(self.problem._unpack(v).model), vector, self.root, self.determined
         )
 
     def draw(self, key: PRNGKeyArray, count: int) -> Any:

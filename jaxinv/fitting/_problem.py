@@ -36,7 +36,9 @@ class Problem(Record):
         parameters: The unknowns.
         data: One `Data` for each survey. All see the same model.
         priors: Functions `prior(x, model)` that return rows in standard deviations: one number, an
-            array or a pytree. Their x holds no nuisance unknowns.
+            array or a pytree. Their x holds no nuisance unknowns. A prior with a method
+            `given(nuisance)` is first replaced by what that returns, and one with a method
+            `gaussian(x, model)` uses those rows for `std`.
         continuation: Multiples of the noise at which `solve` fits first, such as `(30, 5)`. The
             priors then hold the model while it is far off, which avoids many local minima.
         restarts: How many more searches `solve` may try while the misfit is too large. Each starts

@@ -24,11 +24,11 @@ from jaxinv.fitting._problem import (
     linearise,
     respond,
     rounding,
-    row_count,
     terms,
 )
 from jaxinv.fitting._search import End, on_vectors, search, weightings_at, weights_of
 from jaxinv.fitting._summary import Summary, propagate, summarise
+from jaxinv.fitting._trust import rms
 
 
 def solve(
@@ -209,6 +209,8 @@ def _stationary_rows(problem: Problem, weightings: Sequence[Weighting], vector: 
     levels = jax.lax.stop_gradient([each.level for each in weightings])
     held = [each._replace(level=value) for each, value in zip(weightings, levels, strict=True)]
     found = terms(problem, vector, respond(problem, vector), held)
+    if len(problem.data) == 1 and not problem.priors and not problem.data[0]._spreads:
+        return found.flat  # the level is weighed against nothing
     scaled = [i for i, prior in enumerate(problem.priors) if isinstance(prior, ScaledByMisfit)]
     data, priors = list(found.data), list(found.priors)
     for index, survey in enumerate(problem.data):
@@ -217,9 +219,11 @@ def _stationary_rows(problem: Problem, weightings: Sequence[Weighting], vector: 
         # Rows that are divided by the level have squares C·u, with u = 1 at the optimum. With the
         # level following x they cost C·(1 + ln u). A prior scaled by their misfit is among them.
         tied = scaled if len(data) == 1 else []
-        floor = row_count(survey) * (rounding(survey) / levels[index]) ** 2
-        energy = jnp.sum(_flat.flatten([data[index], [priors[i] for i in tied]]) ** 2) + floor
-        ratio = jnp.where(survey.noise._is_estimated, energy / jax.lax.stop_gradient(energy), 1)
+        energy = jnp.sum(_flat.flatten([data[index], [priors[i] for i in tied]]) ** 2)
+        # Rounding errors are not stationary, so a level that they set is held.
+        least = rounding(survey) / jnp.finfo(vector.dtype).eps ** 0.25
+        energy = jnp.where((levels[index] > least) & survey.noise._is_estimated, energy, 1)
+        ratio = energy / jax.lax.stop_gradient(energy)
         factor = jnp.sqrt((1 + jnp.log(ratio)) / ratio).astype(vector.dtype)
         data[index] *= factor
         for i in tied:
@@ -260,6 +264,13 @@ def summarised(
 def _afresh(arguments: tuple[Callable, Callable, Vector]) -> Any:
     given, evaluate, vector = arguments
     return _flat.split(given((vector, evaluate(vector))))[0]
+
+
+def misfit(problem: Problem, result: Result[Any], unit: Array | None = None) -> Array:
+    """The rms error of a lone survey's prediction, blunders and all, in its own units or `unit`."""
+    errors = result.stats["predicted"] - problem._screened().data[0].observed
+    errors = _flat.flatten(errors if unit is None else errors / jnp.where(unit > 0, unit, 1))
+    return rms(errors @ errors, jnp.asarray(errors.size, errors.dtype))
 
 
 def narrow(
