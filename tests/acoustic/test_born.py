@@ -104,6 +104,18 @@ def test_fit_removes_the_depth_and_amplitude_errors():
         np.testing.assert_allclose(std[0], value[8:].std(0), rtol=0.25, atol=1e-9)
 
 
+@pytest.mark.slow
+def test_fit_allows_for_the_top_and_names_a_blunder():
+    field = FIELD + 1e-3 * (np.random.default_rng(2).standard_normal((len(FIELD), 2)) @ [1, 1j])
+    field[80] += 0.1
+    stated = TOP | {"top_speed": 2060.0, "top_std": 0.03, "wavelet_std": 0.1, "robust": True}
+    result = born.fit(field, FREQUENCY, layers=3, noise=1e-3, **stated)
+    assert result.valid.all()
+    assert np.flatnonzero(result.stats["outliers"]).tolist() == [80]
+    assert (np.abs(result.value.speed - np.array(SPEED)) < 2 * result.std.speed).all()
+    assert (result.std.speed < 0.05 * result.value.speed).all()
+
+
 @pytest.mark.parametrize(
     ("call", "cause"),
     [

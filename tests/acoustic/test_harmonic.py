@@ -230,6 +230,23 @@ def test_fit_finds_thick_layers_that_trap_a_mode():
 
 
 @pytest.mark.slow
+def test_fit_finds_the_source_the_top_and_the_blunders():
+    data = with_noise(0.9 * np.exp(0.2j) * helmholtz.layered(*BLOCKS, FREQUENCY, WAVENUMBER), 1e-3)
+    data[[0, 1], [30, 50]] += 0.1
+    start = Medium([123.0, 68.0], [2010.0, 2130.0, 2070.0], [1.43, 1.7, 1.7])
+    options = {"wavenumber": WAVENUMBER, "fit_thickness": True, "noise": 1e-3, "robust": True}
+    doubts = {"wavelet_std": 0.1, "phase_std": 15.0, "top_std": 0.02}
+    result = harmonic.fit(data, FREQUENCY, start, **options, **doubts)
+    assert result.valid.all()
+    assert np.argwhere(result.stats["outliers"]).tolist() == [[0, 30], [1, 50]]
+    assert result.stats["nuisance"]["strength"] == pytest.approx(np.log(0.9), abs=2e-3)
+    assert result.stats["nuisance"]["phase"] == pytest.approx(np.degrees(0.2), abs=0.3)
+    assert (np.abs(result.value.speed - np.array(BLOCKS[1])) < 4 * result.std.speed).all()
+    # The data hold only ratios of densities, so their level is as doubtful as the top's.
+    np.testing.assert_allclose(result.std.density / result.value.density, 0.02, rtol=0.05)
+
+
+@pytest.mark.slow
 def test_fit_to_pressure_against_range():
     def upgoing(wavenumber):
         return helmholtz.layered(*BLOCKS, FREQUENCY, wavenumber)

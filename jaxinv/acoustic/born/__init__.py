@@ -4,8 +4,8 @@ The field of a source at x = 0 obeys u″ + k² u = −δ(x), with k² = (ω² �
 scattered part of u at the source, against frequency.
 """
 
-from jaxinv.acoustic.born._fit import fit
+from jaxinv.acoustic.born._fit import fit, problem
 from jaxinv.acoustic.born._forward import Medium, forward, trapezoid
 from jaxinv.acoustic.born._invert import Image, invert
 
-__all__ = ["Image", "Medium", "fit", "forward", "invert", "trapezoid"]
+__all__ = ["Image", "Medium", "fit", "forward", "invert", "problem", "trapezoid"]

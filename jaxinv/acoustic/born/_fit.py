@@ -5,21 +5,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
+from jaxinv import fitting
 from jaxinv.acoustic.born._forward import Field, Medium, scattered
-from jaxinv.acoustic.born._invert import Survey, checked_data, kernels
-from jaxinv.core import _checks, marquardt
-from jaxinv.core._failure import first_failure, report
+from jaxinv.acoustic.born._invert import Survey, checked_data
+from jaxinv.acoustic.born._start import pursue
+from jaxinv.core import _checks, _compile, _flat, _sharding
+from jaxinv.core._doubts import Doubts, checked_doubts
+from jaxinv.core._failure import report
 from jaxinv.core.result import Result, Status
+from jaxinv.fitting._solve import misfit, narrow
 
-# Of each interface, in any order: its two-way time, and its jumps in log speed and in damping.
-# Time and damping are scaled by the band's mean angular frequency, so all are alike in size.
-Interfaces = Float[Array, "3 interfaces"]
+_Inputs = tuple[Field, Survey, Array | None, Doubts]
 
-_DEPTHS_PER_FREQUENCY = 12
-_POOR_MISFIT = 3.0  # in units of the noise
+_VALID_STD = 0.25  # the largest relative standard deviation of a valid layer's speed
+_SLOWEST = 1e-3  # of the top speed; it only keeps speeds positive
 
 
 def fit(
@@ -31,97 +34,136 @@ def fit(
     top_damping: ArrayLike = 0.0,
     corners: ArrayLike | None = None,
     noise: ArrayLike | None = None,
+    wavelet_std: ArrayLike | None = None,
+    phase_std: ArrayLike | None = None,
+    top_std: ArrayLike | None = None,
+    noise_correlation: ArrayLike | None = None,
+    robust: bool = False,
+    max_steps: ArrayLike = 200,
 ) -> Result[Medium]:
     """The thickness, speed and damping of each layer, by least squares on the exact model.
 
-    It needs no start. Each interface in turn is put at the strongest peak of the Born reflectivity
-    of what is still unexplained, and all are refitted, so multiples are not taken for layers.
-    Interfaces less than about half a period apart may be missed. The damping of the half-space
-    shows only in the phase of one echo, and is weakly determined.
+    It needs no start. By matching pursuit, each interface in turn is put at the strongest peak of
+    the Born reflectivity of what is still unexplained, and all are refitted, so multiples are not
+    taken for layers. Interfaces less than about half a period apart may be missed. The damping of
+    the half-space shows only in the phase of one echo, and is weakly determined.
 
-    `layers` counts the top layer and the half-space. The other arguments are those of `invert`.
-    Without `noise`, it is estimated from the residual; with it, a misfit of more than three times
-    as much is a `POOR_FIT`.
+    Args:
+        field: The complex scattered field, `[frequency]`, as from `forward`.
+        frequency: In Hz, increasing.
+        layers: How many, counting the top layer and the half-space.
+        top_speed: v₀.
+        top_damping: γ₀, per second.
+        corners: Those of the `trapezoid` band that the field carries.
+        noise: The standard deviation of the real and of the imaginary parts of the field. By
+            default it is estimated from the residual.
+        wavelet_std: The relative error of the source's strength, which is then fitted too.
+        phase_std: The error of its phase in degrees, likewise.
+        top_std: The relative error of `top_speed` and `top_damping`, likewise.
+        noise_correlation: The correlation length of the noise, in frequency steps.
+        robust: Whether to look for blunders, and give them almost no weight.
+        max_steps: The most trial media, once every interface has been found.
+
+    Returns:
+        The medium and its `std`. A layer is `valid` if its speed is known to 25%. `stats` has those
+        of `fitting.solve`, and the rms `misfit` in the units of the field.
     """
-    field, survey, noise = checked_data(field, frequency, top_speed, top_damping, corners, noise)
-    unknowns = 3 * (_checks.count("layers", layers, least=2) - 1)
-    if 2 * len(field) <= unknowns:
+    inputs = _checked(
+        checked_data(field, frequency, top_speed, top_damping, corners, noise),
+        layers,
+        wavelet_std=wavelet_std,
+        phase_std=phase_std,
+        top_std=top_std,
+        noise_correlation=noise_correlation,
+    )
+    return report(_fit(inputs, _flat.as_limit("max_steps", max_steps), layers, bool(robust)))
+
+
+def problem(
+    field: ArrayLike,
+    frequency: ArrayLike,
+    *,
+    layers: int,
+    top_speed: ArrayLike,
+    top_damping: ArrayLike = 0.0,
+    corners: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
+    wavelet_std: ArrayLike | None = None,
+    phase_std: ArrayLike | None = None,
+    top_std: ArrayLike | None = None,
+    noise_correlation: ArrayLike | None = None,
+    robust: bool = False,
+) -> fitting.Problem:
+    """The posterior that `fit` maximises, from the same arguments and with the start that it finds.
+
+    x holds the thicknesses, the speeds and dampings below the top, and with `top_std` the errors of
+    the top's two, in units of that.
+    """
+    inputs = _checked(
+        checked_data(field, frequency, top_speed, top_damping, corners, noise),
+        layers,
+        wavelet_std=wavelet_std,
+        phase_std=phase_std,
+        top_std=top_std,
+        noise_correlation=noise_correlation,
+    )
+    return _problem(inputs, layers, bool(robust))
+
+
+def _checked(measured: tuple[Field, Survey, Array | None], layers: int, **doubts: Any) -> _Inputs:
+    field, survey, _ = measured
+    if 2 * len(field) <= 3 * (_checks.count("layers", layers, least=2) - 1):
         raise ValueError(f"layers is {layers}, too many for {len(field)} frequencies.")
-    return report(_fit(field, survey, noise, layers))
+    return *measured, checked_doubts(survey.speed.dtype, **doubts)
 
 
-@functools.partial(jax.jit, static_argnames="layers")
-def _fit(field: Field, survey: Survey, noise: Array | None, layers: int) -> Result[Medium]:
-    finite, physical = jnp.isfinite(field).all(), survey.physical
-    field, survey = jnp.where(finite & physical, field, 0), survey.or_harmless()
-    start = _start(*jax.lax.stop_gradient((field, survey)), layers - 1)
-
-    def below_top(unknown: Any, speed: Array, damping: Array) -> Medium:
-        thickness, *rest = unknown
-        return Medium(thickness, jnp.insert(rest[0], 0, speed), jnp.insert(rest[1], 0, damping))
-
-    def residual(unknown: Any, _: None) -> Field:
-        medium = below_top(unknown, survey.speed, survey.damping)
-        return survey.band * scattered(medium, survey.frequency) - field
-
-    unknown = (start.thickness, start.speed[1:], start.damping[1:])
-    lowest = (0.0, 1e-3 * jax.lax.stop_gradient(survey.speed), 0.0)
-    found = marquardt.solve(residual, unknown, bounds=(lowest, None), noise=noise)
-
-    misfit = found.stats["misfit"]
-    floor = jnp.finfo(misfit.dtype).eps ** 0.5 * jnp.abs(field).max()
-    status = first_failure(
-        (~physical, Status.NOT_PHYSICAL),
-        (~finite, Status.NON_FINITE),
-        (noise is not None and misfit > _POOR_MISFIT * noise + floor, Status.POOR_FIT),
-        otherwise=found.status,
+@functools.partial(_sharding.jit, static_argnames=["layers", "robust"])
+def _problem(inputs: _Inputs, layers: int, robust: bool) -> fitting.Problem:
+    field, survey, noise, doubts = inputs
+    field, survey, status = survey.screened(field)
+    physical = doubts.physical & (noise is None or noise >= 0)
+    if noise is not None:  # zero stands for rounding errors
+        limits = jnp.finfo(noise.dtype)
+        rounding = limits.eps * jax.lax.stop_gradient(jnp.abs(field).max()) + limits.tiny**0.25
+        noise = jnp.maximum(noise, rounding)
+    start = pursue(*jax.lax.stop_gradient((field, survey)), layers - 1)
+    top_errors = jnp.zeros(0 if doubts.top_std is None else 2, survey.speed.dtype)
+    parameters = fitting.Parameters(
+        Partial(_medium, jnp.stack([survey.speed, survey.damping]), doubts.top_std),
+        (start.thickness, start.speed[1:], start.damping[1:], top_errors),
+        bounds=((0.0, _SLOWEST * jax.lax.stop_gradient(survey.speed), 0.0, None), None),
     )
-    zero = jnp.zeros_like(misfit)
-    value, std = (
-        below_top(found.value, survey.speed, survey.damping),
-        below_top(found.std, zero, zero),
+    measured = fitting.Data(
+        Partial(_field, survey),
+        field,
+        fitting.Gaussian(noise, correlation=doubts.noise_correlation, robust=robust),
+        wavelet_std=doubts.wavelet_std,
+        phase_std=doubts.phase_std,
     )
-    valid = (status == Status.OK.value) & (std.speed < 0.25 * value.speed)
-    stats = {name: found.stats[name] for name in ("misfit", "steps", "condition")}
-    return Result(value, status, valid, std, stats)
+    priors = (_top_errors,) if top_errors.size else ()
+    status = jnp.where(physical, status, Status.NOT_PHYSICAL.value)
+    return fitting.Problem(parameters, (measured,), priors, status=status)
 
 
-def _start(field: Field, survey: Survey, count: int) -> Medium:
-    omega = 2 * jnp.pi * (survey.band @ survey.frequency) / survey.band.sum()
-    depths = survey.reach * jnp.linspace(
-        0, 1, _DEPTHS_PER_FREQUENCY * len(field), dtype=omega.dtype
-    )
-    # Without the gain that undoes damping, the strongest peak is also the most significant.
-    weights_at = kernels(survey._replace(damping=jnp.zeros_like(omega)))
-
-    def misfit(interfaces: Interfaces, active: Bool[Array, "interfaces"]) -> Field:
-        medium = _medium(interfaces * active[None], survey, omega)
-        return field - survey.band * scattered(medium, survey.frequency)
-
-    def residual(interfaces: Interfaces, args: Any) -> tuple[Field, Array, Array]:
-        active, size = args
-        # While echoes are missing, damping would stand in for them, so it is held back.
-        unused = jnp.where(active[None], 0, interfaces)
-        return misfit(interfaces, active), size * interfaces[2], size * unused
-
-    def add_interface(index: Array, interfaces: Interfaces) -> Interfaces:
-        rest = misfit(interfaces, jnp.arange(count) < index)
-        image = jax.lax.map(lambda x: (weights_at(x)[1] @ rest).real, depths, batch_size=1024)
-        peak = jnp.abs(image).argmax()
-        time = 2 * omega * depths[peak] / survey.speed
-        jump = 2 * jnp.arctanh(jnp.clip(image[peak], -0.9, 0.9))
-        interfaces = interfaces.at[:2, index].set(jnp.stack([time, jump]))
-        args = (jnp.arange(count) <= index, jnp.linalg.norm(rest))
-        return marquardt.solve(residual, interfaces, args, scale=0.3, tolerance=1e-4).value
-
-    interfaces = jax.lax.fori_loop(0, count, add_interface, jnp.zeros((3, count), omega.dtype))
-    return _medium(interfaces, survey, omega)
+def _medium(top: Array, top_std: Array | None, x: tuple[Array, ...]) -> Medium:
+    thickness, speed, damping, top_errors = x
+    if top_std is not None:
+        top *= jnp.exp(top_std * top_errors)
+    return Medium(thickness, jnp.append(top[0], speed), jnp.append(top[1], damping))
 
 
-def _medium(interfaces: Interfaces, survey: Survey, omega: Array) -> Medium:
-    time, speed_jump, damping_jump = jnp.pad(
-        interfaces[:, interfaces[0].argsort()], [(0, 0), (1, 0)]
-    )
-    speed = survey.speed * jnp.exp(jnp.cumsum(speed_jump))
-    damping = survey.damping + omega * jnp.cumsum(damping_jump)
-    return Medium(speed[:-1] * jnp.diff(time) / (2 * omega), speed, damping)
+def _field(survey: Survey, medium: Medium) -> Field:
+    return survey.band * scattered(medium, survey.frequency)
+
+
+def _top_errors(x: tuple[Array, ...], medium: Medium) -> Array:
+    return x[-1]
+
+
+@functools.partial(_compile.jit, static_argnames=["layers", "robust"])
+def _fit(inputs: _Inputs, max_steps: Array, layers: int, robust: bool) -> Result[Medium]:
+    posterior = _problem(inputs, layers, robust)
+    result = fitting.solve(posterior, max_steps=max_steps)
+    assert result.std is not None
+    valid = result.std.speed < _VALID_STD * result.value.speed
+    return narrow(result, valid, misfit=misfit(posterior, result))

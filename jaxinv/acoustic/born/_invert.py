@@ -11,8 +11,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from jaxinv.acoustic.born._forward import Field, Frequencies, band, checked_frequency, wavenumber
-from jaxinv.core import _checks
-from jaxinv.core._failure import first_failure, report
+from jaxinv.core import _checks, _sharding
+from jaxinv.core._covariance import safe_sqrt
+from jaxinv.core._failure import first_failure, report, screen
 from jaxinv.core._layered import Record
 from jaxinv.core.result import Result, Status
 
@@ -50,11 +51,15 @@ class Survey(NamedTuple):
         """The depth at which the image starts to repeat."""
         return self.speed / (2 * jnp.diff(self.frequency).max())
 
-    def or_harmless(self) -> "Survey":
-        """This survey, or if it is not physical one that gives finite numbers."""
+    def screened(self, field: Field) -> tuple[Field, "Survey", Array]:
+        """The field and this survey, or stand-ins that give finite numbers; and the status."""
         ones = jnp.ones_like(self.band)
-        harmless = Survey(jnp.cumsum(ones), ones, ones[0], 0 * ones[0])
-        return jax.tree.map(lambda own, other: jnp.where(self.physical, own, other), self, harmless)
+        standin = jnp.zeros_like(field), Survey(jnp.cumsum(ones), ones, ones[0], 0 * ones[0])
+        finite = jnp.isfinite(field).all()
+        inputs, status = screen(
+            (field, self), physical=self.physical, finite=finite, standin=standin
+        )
+        return *inputs, status
 
 
 def invert(
@@ -158,27 +163,24 @@ def _quadrature(nodes: Field, start: Array) -> Field:
     return jnp.zeros_like(nodes).at[stencil].add(basis.mean(0) * (nodes - begin)[:, None])
 
 
-@jax.jit
+@_sharding.jit
 def _invert(field: Field, survey: Survey, depths: Array, noise: Array | None) -> Result[Image]:
-    finite = jnp.isfinite(field).all()
-    usable = finite & survey.physical
-    safe = survey.or_harmless()
-    field = jnp.where(usable, field, 0)
+    field, survey, screened = survey.screened(field)
+    usable = screened == Status.OK.value
     # Past this gain the image holds only rounding errors.
-    precise = depths * safe.damping < -0.75 * jnp.log(jnp.finfo(depths.dtype).eps) * safe.speed
-    inside = depths < safe.reach
-    weights_at = kernels(safe)
+    precise = depths * survey.damping < -0.75 * jnp.log(jnp.finfo(depths.dtype).eps) * survey.speed
+    inside = depths < survey.reach
+    weights_at = kernels(survey)
 
     def at(depth: Array) -> tuple[Array, Array]:
         weights = weights_at(depth)
-        return (weights @ field).real, jax.lax.stop_gradient(jnp.linalg.norm(weights, axis=1))
+        return (weights @ field).real, safe_sqrt(jnp.sum((weights * weights.conj()).real, axis=1))
 
     values, gains = jax.lax.map(at, jnp.where(precise, depths, 0), batch_size=1024)
     status = first_failure(
-        (~survey.physical, Status.NOT_PHYSICAL),
-        (~finite, Status.NON_FINITE),
         (~inside.all(), Status.RECORD_TOO_SHORT),
         (~precise.all(), Status.PRECISION_LOST),
     )
+    status = jnp.where(usable, status, screened)
     std = None if noise is None else Image(jnp.zeros_like(depths), *(noise * gains.T))
     return Result(Image(depths, *values.T), status, usable & inside & precise, std)

@@ -8,9 +8,9 @@ of the top layer plays the part that frequency plays for a pulse:
 `potential` finds V from its reflections. V is linear in ω², so two frequencies give c and ρ.
 """
 
-from jaxinv.acoustic.harmonic._fit import fit
+from jaxinv.acoustic.harmonic._fit import fit, problem
 from jaxinv.acoustic.harmonic._forward import forward
 from jaxinv.acoustic.harmonic._invert import invert
 from jaxinv.acoustic.harmonic._potential import potential
 
-__all__ = ["fit", "forward", "invert", "potential"]
+__all__ = ["fit", "forward", "invert", "potential", "problem"]

@@ -1,24 +1,44 @@
 """Least squares on the exact response."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from jaxinv import fitting
 from jaxinv.acoustic._medium import Medium, checked_medium
 from jaxinv.acoustic.harmonic import _sommerfeld
 from jaxinv.acoustic.harmonic._forward import model_near
 from jaxinv.acoustic.harmonic._survey import Data, Survey, checked_data
-from jaxinv.acoustic.oblique._arguments import all_positive, positive_number
-from jaxinv.core import _checks, marquardt
-from jaxinv.core._failure import first_failure, report
-from jaxinv.core.result import Result, Status
+from jaxinv.core import _checks, _compile
+from jaxinv.core._doubts import Doubts, checked_doubts
+from jaxinv.core._failure import all_finite, all_positive, report, screen
+from jaxinv.core.result import Result
+from jaxinv.fitting._priors import ScaledBySource
+from jaxinv.fitting._solve import misfit, narrow
 
-_POOR_MISFIT = 3.0  # in units of the noise
-_TRUSTED_SPREAD = 0.25  # the largest relative standard deviation of a valid layer
+_VALID_STD = 0.25  # the largest relative standard deviation of a valid layer
+_FIRST_STEP = 0.1  # in each logarithm; more would turn deep echoes by over a cycle
+
+
+class _Inputs(NamedTuple):
+    data: Data
+    survey: Survey
+    start: Medium
+    noise: Array | None
+    typical_step: Array | None
+    prior_std: Array | None
+    doubts: Doubts
+
+
+class _Options(NamedTuple):
+    free_surface: bool
+    fit_thickness: bool
+    robust: bool
+    panels: int
 
 
 def fit(
@@ -34,109 +54,173 @@ def fit(
     fit_thickness: bool = False,
     nodes: int | None = None,
     max_steps: ArrayLike = 100,
+    prior_std: ArrayLike | None = None,
+    wavelet_std: ArrayLike | None = None,
+    phase_std: ArrayLike | None = None,
+    top_std: ArrayLike | None = None,
+    noise_correlation: ArrayLike | None = None,
+    robust: bool = False,
 ) -> Result[Medium]:
-    """The speed and density of every layer but the first, by Marquardt's method.
+    """Frequency-domain waveform inversion for the speed and density of each layer.
 
-    It minimises Σ |forward − data|² / noise² + Σ ((Δ ln c)² + (Δ ln ρ)²) / typical_step², where Δ
-    is the change across an interface. Unlike `invert`, it is stable through fast layers and allows
-    trapped modes. The minimum is local: the start must have the phase of the deepest echo right to
-    about a quarter of a cycle.
+    Levenberg-Marquardt finds the maximum a posteriori (MAP) medium, which minimises
+
+        Σ |forward − data|² / noise² + Σ ((Δ ln c)² + (Δ ln ρ)²) / typical_step²,
+
+    where Δ is the change across an interface. Unlike `invert`, it is stable through fast layers and
+    allows trapped modes. The minimum is local: the start must have the phase of the deepest echo
+    right to about a quarter of a cycle.
 
     Args:
         data: `[frequency, point]`, as `forward` returns them.
         frequency: A list, in Hz.
         start: The layers to refine, such as those from `invert`. The first keeps its speed and
-            density, which must be the true ones.
-        wavenumber: As for `forward`.
-        offsets: As for `forward`.
-        free_surface: As for `forward`.
-        noise: The standard deviation of the real and of the imaginary part of each datum. A misfit
-            of three times as much is a `POOR_FIT`. By default it is estimated from the residual.
+            density unless `top_std` is given.
+        wavenumber: The horizontal wavenumbers, in radians per unit length: one list, or a row for
+            each frequency.
+        offsets: The ranges, in place of `wavenumber` and shaped like it.
+        free_surface: Whether the pressure vanishes at the top.
+        noise: The standard deviation of the real and of the imaginary part of each datum. By
+            default it is estimated from the residual.
         typical_step: The typical relative change from one layer to the next, such as 0.02. Layers
             thinner than about a quarter of a wavelength need it. It needs `noise`.
         fit_thickness: Whether the thicknesses are unknown too, which suits a few thick layers.
-        nodes: As for `forward`. The quadrature is set up once, for `start`.
+        nodes: With `offsets`, the size of the quadrature, which is set up once for `start`. It is
+            needed under `jit`, `vmap` and `grad`.
         max_steps: The most trial media.
+        prior_std: The relative spread of each unknown about `start`. By default it is unlimited.
+        wavelet_std: The relative error of the source's strength, which is then fitted too.
+        phase_std: The error of its phase in degrees, likewise.
+        top_std: The relative error of the first layer's speed and density, likewise.
+        noise_correlation: The correlation length of the noise, in points.
+        robust: Whether to look for blunders, and give them almost no weight.
 
     Returns:
-        The medium and its linearised `std`. `stats` has `steps`, `condition` and the rms `misfit`,
-            which is in units of `noise` if that is given.
+        The medium and its `std`. A layer is `valid` if its speed and density are known to 25%.
+        `stats` has those of `fitting.solve`, and the rms `misfit`, which is in units of `noise` if
+        that is given.
     """
-    data, survey, noise = checked_data(data, frequency, wavenumber, offsets, noise)
+    inputs, options = _checked(
+        (data, frequency, wavenumber, offsets, noise),
+        start,
+        (bool(free_surface), bool(fit_thickness), bool(robust)),
+        nodes,
+        typical_step,
+        prior_std,
+        wavelet_std=wavelet_std,
+        phase_std=phase_std,
+        top_std=top_std,
+        noise_correlation=noise_correlation,
+    )
+    _checks.non_negative("max_steps", max_steps)
+    return report(_fit(inputs, options, max_steps))
+
+
+def problem(
+    data: ArrayLike,
+    frequency: ArrayLike,
+    start: Medium,
+    *,
+    wavenumber: ArrayLike | None = None,
+    offsets: ArrayLike | None = None,
+    free_surface: bool = False,
+    noise: ArrayLike | None = None,
+    typical_step: ArrayLike | None = None,
+    fit_thickness: bool = False,
+    nodes: int | None = None,
+    prior_std: ArrayLike | None = None,
+    wavelet_std: ArrayLike | None = None,
+    phase_std: ArrayLike | None = None,
+    top_std: ArrayLike | None = None,
+    noise_correlation: ArrayLike | None = None,
+    robust: bool = False,
+) -> fitting.Problem:
+    """The posterior that `fit` maximises, from the same arguments. x is ln(medium / start)."""
+    inputs, options = _checked(
+        (data, frequency, wavenumber, offsets, noise),
+        start,
+        (bool(free_surface), bool(fit_thickness), bool(robust)),
+        nodes,
+        typical_step,
+        prior_std,
+        wavelet_std=wavelet_std,
+        phase_std=phase_std,
+        top_std=top_std,
+        noise_correlation=noise_correlation,
+    )
+    return _problem(inputs, options)
+
+
+def _checked(
+    measured: tuple,
+    start: Medium,
+    flags: tuple[bool, bool, bool],
+    nodes: int | None,
+    typical_step: Any,
+    prior_std: Any,
+    **doubts: Any,
+) -> tuple[_Inputs, _Options]:
+    data, survey, noise = checked_data(*measured)
     dtype = survey.frequency.dtype
     start = checked_medium("start", start, dtype)
     if not len(start.thickness):
         raise ValueError("start needs two layers or more, because the first is not fitted.")
-    if fit_thickness:
+    options = _Options(*flags, _sommerfeld.count_panels(start, survey, nodes))
+    if options.fit_thickness:
         _checks.positive("start.thickness", start.thickness)
     if typical_step is not None:
         if noise is None:
             raise ValueError("typical_step needs noise, to be weighed against the data.")
-        typical_step = positive_number("typical_step", typical_step, dtype)
-    _checks.non_negative("max_steps", max_steps)
-    panels = _sommerfeld.count_panels(start, survey, nodes)
-    options = (bool(free_surface), bool(fit_thickness), panels)
-    return report(_fit(data, survey, start, noise, typical_step, max_steps, *options))
+        typical_step = _checks.positive_number("typical_step", typical_step, dtype)
+    if prior_std is not None:
+        prior_std = _checks.positive_number("prior_std", prior_std, dtype)
+    declared = checked_doubts(dtype, **doubts)
+    return _Inputs(data, survey, start, noise, typical_step, prior_std, declared), options
 
 
-@functools.partial(jax.jit, static_argnames=["free_surface", "fit_thickness", "panels"])
-def _fit(
-    data: Data,
-    survey: Survey,
-    start: Medium,
-    noise: Array | None,
-    typical_step: Array | None,
-    max_steps: ArrayLike,
-    free_surface: bool,
-    fit_thickness: bool,
-    panels: int,
-) -> Result[Medium]:
-    physical = all_positive(*jax.tree.leaves((start.speed, start.density, noise, typical_step)))
-    physical &= survey.physical & (jnp.isfinite(start.thickness) & (start.thickness >= 0)).all()
-    survey, start, noise, typical_step = jax.tree.map(
-        lambda leaf: jnp.where(physical, leaf, 1), (survey, start, noise, typical_step)
+def _problem(inputs: _Inputs, options: _Options) -> fitting.Problem:
+    start = inputs.start
+    physical = all_positive(start.speed, start.density, inputs.typical_step, inputs.prior_std)
+    physical &= inputs.survey.physical & all_finite(start) & (start.thickness >= 0).all()
+    physical &= inputs.doubts.physical
+    (data, survey, start, noise, typical_step, prior_std, doubts), status = screen(
+        inputs, physical=physical
     )
-    finite = jnp.isfinite(data).all()
-    data = jnp.where(finite & physical, data, 0)
-    model = model_near(start, survey, free_surface, panels)
-
-    def as_medium(logarithms: dict[str, Array]) -> Medium:
-        factors = {name: jnp.exp(row) for name, row in _whole(logarithms, start).items()}
-        return jax.tree.map(jnp.multiply, start, Medium(**factors))
-
-    def residual(logarithms: dict[str, Array], _: None) -> Any:
-        medium = as_medium(logarithms)
-        errors = (model(medium) - data) / (1 if noise is None else noise)
-        if typical_step is None:
-            return errors
-        return errors, jnp.diff(jnp.log(jnp.stack([medium.speed, medium.density]))) / typical_step
-
-    names = ["speed", "density", *["thickness"] * fit_thickness]
-    found = marquardt.solve(
-        residual,
-        {name: jnp.zeros_like(start.thickness) for name in names},
-        noise=None if noise is None else 1.0,
-        scale=0.1,
-        max_steps=jnp.where(finite & physical, max_steps, 0),
+    held = (np.arange(len(start.speed)) == 0) & (doubts.top_std is None)
+    hold = Medium(not options.fit_thickness, held, held)  # type: ignore[arg-type]
+    measured = fitting.Data(
+        model_near(start, survey, options.free_surface, options.panels),
+        data,
+        fitting.Gaussian(noise, correlation=doubts.noise_correlation, robust=options.robust),
+        wavelet_std=doubts.wavelet_std,
+        phase_std=doubts.phase_std,
     )
-    assert found.std is not None
-    value, spread = as_medium(found.value), Medium(**_whole(found.std, start))
-    errors = jax.lax.stop_gradient((model(value) - data) / (1 if noise is None else noise))
-    misfit = jnp.sqrt(jnp.mean(jnp.abs(errors) ** 2) / 2)
-    status = first_failure(
-        (~physical, Status.NOT_PHYSICAL),
-        (~finite, Status.NON_FINITE),
-        (found.ok & (noise is not None and misfit > _POOR_MISFIT), Status.POOR_FIT),
-        otherwise=found.status,
-    )
-    certain = jnp.maximum(spread.speed, spread.density) < _TRUSTED_SPREAD
-    std = jax.lax.stop_gradient(jax.tree.map(jnp.multiply, value, spread))
-    stats = {"misfit": misfit} | {name: found.stats[name] for name in ("steps", "condition")}
-    return Result(value, status, certain & (status == Status.OK.value), std, stats)
+    priors: list[Any] = []
+    if typical_step is not None:
+        priors.append(ScaledBySource(fitting.Smooth(_logarithms, typical_step)))
+    if prior_std is not None:
+        priors.append(fitting.Near(prior_std))
+    if doubts.top_std is not None:
+        # A traced zero cannot be dropped, so it holds the top to about its rounding.
+        top_std = jnp.maximum(doubts.top_std, jnp.finfo(start.speed.dtype).eps ** 0.5)
+        priors.append(fitting.Background(_top, _top(start), top_std, 0))
+    parameters = fitting.positive(start, hold=hold, scale=_FIRST_STEP)
+    return fitting.Problem(parameters, (measured,), tuple(priors), status=status)
 
 
-def _whole(unknowns: dict[str, Array], start: Medium) -> dict[str, Array]:
-    """The fields of a medium, with zeros for what is held fixed."""
-    thickness = unknowns.get("thickness", jnp.zeros_like(start.thickness))
-    below = {name: jnp.pad(unknowns[name], (1, 0)) for name in ("speed", "density")}
-    return {"thickness": thickness, **below}
+def _logarithms(medium: Medium) -> Float[Array, "2 layers"]:
+    return jnp.log(jnp.stack([medium.speed, medium.density]))
+
+
+def _top(medium: Medium) -> Float[Array, "2 1"]:
+    return _logarithms(medium)[:, :1]
+
+
+@functools.partial(_compile.jit, static_argnames="options")
+def _fit(inputs: _Inputs, options: _Options, max_steps: ArrayLike) -> Result[Medium]:
+    posterior = _problem(inputs, options)
+    result = fitting.solve(posterior, max_steps=jnp.asarray(max_steps, jnp.int32))
+    value, std = result.value, result.std
+    assert std is not None
+    valid = jnp.maximum(std.speed / value.speed, std.density / value.density) < _VALID_STD
+    return narrow(result, valid, misfit=misfit(posterior, result, inputs.noise))

@@ -1,16 +1,18 @@
 """A layered fluid to its steady response, against wavenumber or against range."""
 
 import functools
-from collections.abc import Callable
+from typing import Any
 
-import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
+from jaxtyping import Array
 
 from jaxinv.acoustic._medium import Medium, checked_medium
 from jaxinv.acoustic.harmonic import _sommerfeld
 from jaxinv.acoustic.harmonic._survey import Data, Survey, checked_survey
-from jaxinv.acoustic.oblique._reflectivity import response, vertical_slowness
+from jaxinv.acoustic.oblique._reflectivity import adjoint_response, under_surface, vertical_slowness
+from jaxinv.core import _sharding
 
 
 def forward(
@@ -55,28 +57,37 @@ def forward(
     return _forward(medium, survey, bool(free_surface), panels)
 
 
-@functools.partial(jax.jit, static_argnames=["free_surface", "panels"])
+@functools.partial(_sharding.jit, static_argnames=["free_surface", "panels"])
 def _forward(medium: Medium, survey: Survey, free_surface: bool, panels: int) -> Data:
     return model_near(medium, survey, free_surface, panels)(medium)
 
 
-def model_near(
-    like: Medium, survey: Survey, free_surface: bool, panels: int
-) -> Callable[[Medium], Data]:
+def model_near(like: Medium, survey: Survey, free_surface: bool, panels: int) -> Partial:
     """The forward model, with a quadrature that is set up once for media such as `like`."""
     wavenumber, weights = survey.points, None
     if survey.offsets is not None:
         wavenumber, weights = _sommerfeld.quadrature(like, survey, panels)
-    frequency = survey.frequency[None] + 0j
+    model = _under_free_surface if free_surface else _response
+    return Partial(model, survey.frequency, wavenumber, weights)
+
+
+def _response(
+    frequency: Array,
+    wavenumber: Array,
+    weights: Array | None,
+    medium: Medium,
+    free_surface: bool = False,
+) -> Data:
+    unused = frequency[0]  # the reference frequency of a lossy medium
+    frequency = frequency[None] + 0j
     slowness = wavenumber.T / (2 * jnp.pi * frequency)
+    upgoing = under_surface(adjoint_response(medium, slowness, frequency, unused), free_surface)
+    if weights is None:
+        return upgoing.T
+    rate = 2j * jnp.pi * frequency * vertical_slowness(medium.speed[0] ** -2, slowness)
+    spectrum = upgoing * (rate if free_surface else 1 / (4 * rate)) / jnp.pi
+    return jnp.einsum("fpn,nf->fp", weights, spectrum, precision="highest")
 
-    def model(medium: Medium) -> Data:
-        unused = survey.frequency[0]  # the reference frequency of a lossy medium
-        upgoing = response(medium, slowness, frequency, unused, free_surface=free_surface)
-        if weights is None:
-            return upgoing.T
-        rate = 2j * jnp.pi * frequency * vertical_slowness(medium.speed[0] ** -2, slowness)
-        spectrum = upgoing * (rate if free_surface else 1 / (4 * rate)) / jnp.pi
-        return jnp.einsum("fpn,nf->fp", weights, spectrum, precision="highest")
 
-    return model
+def _under_free_surface(*arguments: Any) -> Data:
+    return _response(*arguments, free_surface=True)  # type: ignore[misc]

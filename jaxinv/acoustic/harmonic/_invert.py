@@ -13,9 +13,9 @@ from jaxinv.acoustic.harmonic._images import Line, Top
 from jaxinv.acoustic.harmonic._potential import METHODS
 from jaxinv.acoustic.harmonic._profiles import profiles
 from jaxinv.acoustic.harmonic._survey import Data, Survey, checked_data
-from jaxinv.acoustic.oblique._arguments import all_positive, positive_number
-from jaxinv.core import _checks
-from jaxinv.core._failure import first_failure, report, until_first_false
+from jaxinv.core import _checks, _sharding
+from jaxinv.core._checks import positive_number
+from jaxinv.core._failure import all_positive, first_failure, report, until_first_false
 from jaxinv.core.result import Result, Status
 
 _TRUSTED_SPREAD = 0.05  # the largest relative standard deviation of a valid layer
@@ -115,7 +115,7 @@ def invert(
 
 
 @functools.partial(
-    jax.jit, static_argnames=["layers", "sources", "free_surface", "method", "deconvolution"]
+    _sharding.jit, static_argnames=["layers", "sources", "free_surface", "method", "deconvolution"]
 )
 def _invert(
     data: Data,
