@@ -82,15 +82,18 @@ def sensitivities(
         return (matrix[1 + rows, :, None] - response[:, None] * matrix[:1, :, None]) * inverse[None]
 
     def descend(adjoint: Array, inputs: tuple) -> tuple[Array, Array]:
-        matrix, slopes, lags, below, factor = inputs
+        matrix, slopes, below, factor = inputs
         adjoint = adjoint * factor[None]
-        pairs = (adjoint[:, :, None] * below[None, None]).reshape(len(rows), 25, -1)
-        delayed = adjoint * _product(matrix, below)[None] * (-2j * jnp.pi * frequency)[None, None]
-        return _product(matrix.T, adjoint), _product(slopes, pairs) + _product(lags, delayed)
+        both = jnp.concatenate([below, below * (-2j * jnp.pi * frequency)[None]])
+        changes = _real_product(slopes.reshape(-1, 10), both).reshape(7, 5, -1)
+        terms = [adjoint[:, None, entry] * changes[None, :, entry] for entry in range(5)]
+        return _product(matrix.T, adjoint), sum(terms[1:], terms[0])
 
-    slopes = by_matrix.reshape(-1, 25, 8).mT[:, 1:]
-    lags = _product(_CROSSINGS.astype(times.dtype), by_time).mT[:, 1:]
-    _, local = jax.lax.scan(descend, through(surface), (matrices, slopes, lags, states, factors))
+    # A step changes through its matrix, and through its delays in proportion to the frequency.
+    lags = _product(_CROSSINGS.astype(times.dtype), by_time)
+    slopes = jnp.concatenate([by_matrix, lags[:, :, None] * matrices[..., None]], axis=2)
+    slopes = jnp.moveaxis(slopes[..., 1:], -1, 1)
+    _, local = jax.lax.scan(descend, through(surface), (matrices, slopes, states, factors))
     # A material lies above one interface and below another.
     local = local.swapaxes(1, 2)
     total = jnp.pad(local[:, :4], ((0, 1), (0, 0), (0, 0), (0, 0)))
@@ -209,3 +212,10 @@ def _reverberate(r: Matrix) -> Complex[Array, "5 5"]:
 
 def _product(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
     return jnp.einsum("...ij,...jk->...ik", left, right, precision="highest")
+
+
+def _real_product(left: Complex[Array, "m k"], right: Complex[Array, "k n"]) -> Array:
+    """`_product` in real arithmetic, which XLA does several times faster on a CPU."""
+    blocks = jnp.block([[left.real, -left.imag], [left.imag, left.real]])
+    parts = _product(blocks, jnp.concatenate([right.real, right.imag]))
+    return jax.lax.complex(*jnp.split(parts, 2))
