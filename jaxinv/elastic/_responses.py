@@ -1,4 +1,4 @@
-"""Which of the four responses were recorded."""
+"""Which of the four responses were recorded, and how well."""
 
 from collections.abc import Sequence
 
@@ -37,6 +37,25 @@ def checked_data(
     if traces.ndim == 2:
         return traces[:, None], slowness, names
     return jnp.stack([traces[:, *PLACES[name]] for name in names], axis=1), slowness, names
+
+
+def as_recorded(values: Array, responses: tuple[str, ...], only_pp: bool) -> Array:
+    """From `[slowness, response, time]` to the shape of the traces, with zeros for those unused."""
+    if only_pp:
+        return values[:, 0]
+    up, down = zip(*(PLACES[name] for name in responses), strict=True)
+    return (
+        jnp.zeros((len(values), 2, 2, values.shape[-1]), values.dtype).at[:, up, down].set(values)
+    )
+
+
+def checked_noise(
+    noise: ArrayLike, traces: Array, slowness: Array, responses: tuple[str, ...]
+) -> Float[Array, "slowness response time"]:
+    """`noise`, shaped as the leading axes of `traces`, for each sample of the responses in use."""
+    noise = _checks.as_real("noise", noise, traces.dtype)
+    noise = noise.reshape(noise.shape + (1,) * (traces.ndim - noise.ndim))
+    return checked_data(_checks.broadcast("noise", noise, traces.shape), slowness, responses, 1)[0]
 
 
 def is_liquid(vs: ArrayLike) -> bool:

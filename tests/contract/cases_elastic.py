@@ -1,3 +1,5 @@
+import jax
+
 from jaxinv import elastic
 from jaxinv.core import wavelets
 from tests.contract import Case, case
@@ -32,3 +34,25 @@ def _fit():
         return elastic.fit(point, [0.3], MEDIUM, dt=0.06, wavelet=wavelet, noise=0.01)
 
     return Case(fit, 1.1 * traces(), step=1e-4)
+
+
+@case("elastic.fit on a grid, with beds", slow=True)
+def _fit_on_a_grid():
+    known = {"dt": 0.06, "wavelet": wavelets.gaussian(1.5, dt=1.0), "fit_thickness": False}
+
+    def fit(point):
+        traces, noise, prior_std = point
+        return elastic.fit(traces, [0.3], MEDIUM, noise=noise, prior_std=prior_std, **known)
+
+    return Case(fit, (1.1 * traces(), 0.01, 0.1), step=1e-4)
+
+
+@case("elastic.problem", slow=True)
+def _problem():
+    known = {"dt": 0.06, "wavelet": None, "noise": 0.01, "top_std": 0.03, "wavelet_std": 0.1}
+
+    def density(point):
+        problem = elastic.problem(point[0], [0.3], point[1], **known)
+        return problem.log_density(jax.tree.map(lambda x: x + 0.01, problem.start))
+
+    return Case(density, (traces(), MEDIUM))

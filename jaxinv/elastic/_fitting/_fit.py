@@ -1,27 +1,40 @@
-"""Least-squares fitting of a layered solid to any of its responses."""
+"""Waveform inversion of any of the responses of a layered solid."""
 
+import dataclasses
 from collections.abc import Sequence
 from functools import partial
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
-from jaxinv.core import _checks, _implicit, marquardt
-from jaxinv.core._failure import first_failure, report
+from jaxinv.core import _checks, _compile, _flat
+from jaxinv.core._failure import report
+from jaxinv.core._propagate import safe_sqrt
 from jaxinv.core.result import Result, Status
-from jaxinv.elastic._fitting import _objective
-from jaxinv.elastic._fitting._block import block
-from jaxinv.elastic._fitting._objective import Plan, Problem, Unknowns
-from jaxinv.elastic._medium import Medium, checked_medium, is_physical, materials
-from jaxinv.elastic._modelling._forward import checked_positive, checked_wavelet
-from jaxinv.elastic._responses import checked_data
+from jaxinv.elastic._fitting import _problem, _traces
+from jaxinv.elastic._fitting._estimate import search_with_prior
+from jaxinv.elastic._medium import Medium, is_physical, materials
+from jaxinv.elastic._responses import as_recorded
+from jaxinv.fitting._search import search
+from jaxinv.fitting._solve import conclude, narrow
 
-# A misfit this many times the noise is reported.
-_POOR_FIT = 3.0
-# A value is valid if the data have narrowed its prior to this fraction.
+# A value is valid if its std is below this share of the stated prior's.
 _RESOLVED = 0.5
+# The data reach a layer if they leave this share of the prior's std of its P impedance: half the
+# variance.
+_REACHED = 0.5**0.5
+# A start with more layers than this is taken for a grid, and not for the rocks' own layers.
+_MOST_BLOCKS = 12
+
+
+class _Estimated(NamedTuple):
+    """Which spreads of the prior are chosen by the data."""
+
+    layers: bool
+    beds: bool
+    trend: bool
 
 
 def fit(
@@ -31,128 +44,133 @@ def fit(
     *,
     dt: ArrayLike,
     wavelet: ArrayLike | None,
-    noise: ArrayLike,
+    noise: ArrayLike | None,
     layers: int | None = None,
     responses: Sequence[str] | None = None,
     free_surface: bool = False,
     fit_thickness: bool = True,
     prior_std: ArrayLike = 0.3,
     max_steps: ArrayLike = 100,
+    bed_std: ArrayLike | None = None,
+    beds_per_layer: int = 2,
+    trend_std: ArrayLike | None = None,
+    estimate_prior: bool | None = None,
+    top_std: ArrayLike | None = None,
+    wavelet_std: ArrayLike | None = None,
+    phase_std: ArrayLike | None = None,
+    noise_correlation: ArrayLike | None = None,
+    robust: bool = False,
 ) -> Result[Medium]:
-    """Fit a medium to the traces by Marquardt's method, with the exact forward model. It minimises
+    """Pre-stack waveform inversion of plane-wave (τ-p) gathers for vp, vs, density and thickness.
+
+    Linear AVO inversion uses primaries and small contrasts. This uses Kennett's reflectivity
+    method, so multiples, conversions, transmission loss and moveout are all modelled.
+    Levenberg-Marquardt finds the maximum a posteriori (MAP) medium under Gaussian noise and a
+    log-normal prior about `start`:
 
         ‖(forward(medium) − traces) / noise‖² + ‖ln(medium / start) / prior_std‖².
 
-    The top material stays that of `start`, as the data give only ratios to it, and a liquid stays
-    liquid. The minimum is local, so start from what `invert` returns. `value` is differentiated
-    implicitly.
+    The search starts at a raised noise level and lowers it (continuation). The minimum is still
+    local: a start whose travel times are off by half a period may skip a cycle. A liquid stays
+    liquid. `value` and `std` are differentiated implicitly. `problem` returns the posterior.
 
     Args:
         traces: As `forward` returns them, `[slowness, 2, 2, time]`, or `[slowness, time]` for PP.
-        slowness: The horizontal slowness of each. Waves may be evanescent.
-        start: The first guess, which is also the mean of the prior.
+        slowness: `[slowness]`. The ray parameter sin(angle) / vp. Waves may be evanescent.
+        start: The first guess, which is also the mean of the prior: a smooth background, a few
+            layers, or what `invert` returns.
         dt: The sample interval.
         wavelet: Of odd length, with time zero at its centre. None means an impulse response, and
             fits the width of a Gaussian low-pass along with the medium.
-        noise: The standard deviation of the errors, which are independent: one number, or an array
-            shaped as the leading axes of `traces`. For exact data, give a small one such as 1e-5.
+        noise: The standard deviation of the errors: one number, or an array shaped as the leading
+            axes of `traces`. None estimates it. For exact data, give a small one such as 1e-5.
         layers: First reduces a finely sampled `start` to this many layers, counting the half-space,
             with interfaces where its impedances change fastest.
         responses: Any of "pp", "ps", "sp" and "ss", each named for the wave sent down and then the
             one recorded. By default all that `traces` and the top layer allow.
         free_surface: Whether the data hold the multiples of a free surface.
         fit_thickness: Whether the interfaces may move.
-        prior_std: How far each logarithm is expected to be from the start.
-        max_steps: The most trial media.
+        prior_std: How far each logarithm is expected to be from the start; at most, if the prior is
+            estimated.
+        max_steps: The most trial media in each stage of the search.
+        bed_std: The relative spread of thin beds about the layer that holds them. They are fitted
+            as nuisance unknowns, and a layer's value is their geometric mean. Zero leaves them out.
+        beds_per_layer: How many there are in each layer. They should be no thicker than a
+            sixth of the dominant P wavelength.
+        trend_std: The relative error of the start that is smooth in depth, beyond `prior_std`.
+        estimate_prior: Whether to narrow `prior_std` to what the data support, and to estimate
+            `bed_std` and `trend_std` if they are None. Otherwise None is zero. The estimates are
+            steps of a ladder, and are held in a derivative. By default true for a grid: if the
+            thicknesses are fixed, or `start` has over 12 layers and `layers` is not given.
+        top_std: The relative error of each value at the top. By default they are held, as the data
+            give little but ratios to them.
+        wavelet_std: The relative error of the source's strength, which is then fitted too.
+        phase_std: The error of the source's phase in degrees, likewise.
+        noise_correlation: The length L, in samples, of the noise's correlation exp(−lag / L).
+        robust: Whether to look for blunders, such as spikes, and give them almost no weight.
 
     Returns:
-        The medium and its `std`. A layer is `valid` if the data have at least halved the prior's
-        uncertainty of its vp, vs and density. `stats` has `misfit`, the rms of the residual in
-        units of the noise; `steps`; `condition`; and without a wavelet the fitted `width`, in
-        samples. A misfit above 3 gives `POOR_FIT`.
+        The medium and its `std`, by the rule of trust of `fitting.solve`. A layer is `valid` if
+        the fit is `ok`, the `std` of its vp, vs and density is under half of `prior_std`, and the
+        data have halved the variance of its P impedance. `stats` has those of `fitting.solve`,
+        with `predicted` and `outliers` shaped as `traces`; `misfit`, which is `chi`; the
+        `prior_std`, `bed_std` and `trend_std` in use; and without a wavelet the fitted `width`,
+        in samples.
+
+    References:
+        Kennett (1983), Seismic Wave Propagation in Stratified Media.
     """
-    data = _checks.as_series("traces", traces)
-    start = checked_medium("start", start, data.dtype)
-    if not len(start.thickness):
-        raise ValueError("start needs at least two layers, as the top one is known.")
-    if layers is not None and _checks.count("layers", layers, least=2) > len(start.vp):
-        raise ValueError(f"layers is {layers}, but start has only {len(start.vp)}.")
-    selected, slowness, names = checked_data(data, slowness, responses, start.vs)
-    noise = _checks.as_real("noise", noise, data.dtype)
-    _checks.positive("noise", noise)
-    noise = noise.reshape(noise.shape + (1,) * (data.ndim - noise.ndim))
-    noise, *_ = checked_data(
-        _checks.broadcast("noise", noise, data.shape), slowness, names, start.vs
+    arguments = dict(locals())
+    del arguments["max_steps"], arguments["estimate_prior"]
+    inputs = _problem.checked(**arguments)
+    if estimate_prior is None:
+        many = layers is None and len(inputs.start.vp) > _MOST_BLOCKS
+        estimate_prior = many or not fit_thickness
+    splits = beds_per_layer > 1 and (layers or len(inputs.start.vp)) > 2
+    wanted = True, bed_std is None and splits, trend_std is None
+    estimated = _Estimated(*(bool(estimate_prior) and each for each in wanted))
+    limit = _flat.as_limit("max_steps", max_steps)
+    return report(
+        _fit(inputs, limit, estimated, jnp.ndim(_checks.as_series("traces", traces)) == 2)
     )
-    problem = Problem(
-        selected,
-        slowness,
-        start,
-        checked_positive("dt", dt, data.dtype),
-        checked_wavelet(wavelet, data.dtype),
-        noise,
-        checked_positive("prior_std", prior_std, data.dtype),
-    )
-    _checks.non_negative("max_steps", max_steps)
-    plan = Plan(names, bool(free_surface), bool(fit_thickness), layers)
-    return report(_fit(plan, problem, max_steps))
 
 
-@partial(jax.jit, static_argnums=0)
-def _fit(plan: Plan, problem: Problem, max_steps: Array) -> Result[Medium]:
-    finite, physical = jnp.isfinite(problem.traces).all(), _is_physical(problem)
-    start = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 1), problem.start)
-    start = start if plan.layers is None else block(start, plan.layers)
-    # A stand-in that takes no steps keeps a bad element from stalling or spoiling a batch.
-    problem = problem._replace(start=start)
-    harmless = jax.tree.map(jnp.ones_like, problem)._replace(
-        slowness=jnp.zeros_like(problem.slowness)
-    )
-    problem = jax.tree.map(partial(jnp.where, finite & physical), problem, harmless)
+@partial(_compile.jit, static_argnums=(2, 3))
+def _fit(
+    inputs: _problem.Inputs, max_steps: Array, estimated: _Estimated, only_pp: bool
+) -> Result[Medium]:
+    inputs, status = _problem.prepared(inputs)
+    stated = inputs.spreads.prior_std
+    tolerance = 1e-9 if inputs.traces.dtype == jnp.float64 else 1e-5
+    options: dict[str, Any] = {"tolerance": tolerance, "max_steps": max_steps}
+    if estimated.layers:
+        inputs, end = search_with_prior(
+            inputs, status, beds=estimated.beds, trend=estimated.trend, **options
+        )
+    problem = _problem.build(inputs, status)
+    if not estimated.layers:
+        end = search(problem, **options)
+    result = conclude(problem, end, report=lambda medium: (medium, medium.vp * medium.density))
 
-    dtype = problem.dt.dtype
-    logs = jnp.zeros((len(start.thickness), 3 + plan.fit_thickness), dtype)
-    found = marquardt.solve(
-        partial(_objective.residual_for_search, plan),
-        Unknowns(logs, blur=jnp.zeros(int(problem.wavelet is None), dtype)),
-        jax.lax.stop_gradient(problem),
-        noise=1.0,
-        scale=0.1,
-        tolerance=1e-9 if dtype == jnp.float64 else None,
-        max_steps=jnp.where(finite & physical, max_steps, 0),
+    assert result.std is not None
+    (medium, impedance), (std, impedance_std) = result.value, result.std
+    spreads = inputs.spreads._asdict().items()
+    stats = {name: 0 * stated if size is None else size for name, size in spreads}
+    unaided = 2**0.5 * jnp.hypot(stats["prior_std"], stats["trend_std"])
+    valid = _resolved(medium, std, stated) & (impedance_std < _REACHED * unaided * impedance)
+    stats["misfit"] = result.stats["chi"]
+    for name in ("predicted", "outliers"):
+        stats[name] = as_recorded(result.stats[name], inputs.acquisition.responses, only_pp)
+    if inputs.acquisition.wavelet is None:
+        stats["width"] = safe_sqrt(_traces.USUAL_VARIANCE + result.stats["nuisance"]["blur"])
+    return narrow(
+        dataclasses.replace(result, value=medium, std=std),
+        valid.at[0].set(True),
+        (~is_physical(materials(medium)).all(), Status.INFEASIBLE),
+        **stats,
     )
-    converged = found.ok & finite & physical
-    optimum = _implicit.attach(
-        partial(_objective.residual, plan), found.value, problem, ok=converged
-    )
-    medium = _objective.to_medium(optimum, start)
-
-    prior_cost = sum(jnp.sum(part**2) for part in _objective.prior_residual(found.value, problem))
-    misfit = jnp.sqrt(jnp.maximum(found.stats["cost"] - prior_cost, 0) / problem.traces.size)
-    possible = is_physical(materials(medium))
-    status = first_failure(
-        (~physical, Status.NOT_PHYSICAL),
-        (~finite, Status.NON_FINITE),
-        (converged & (misfit > _POOR_FIT), Status.POOR_FIT),
-        (converged & ~possible.all(), Status.INFEASIBLE),
-        otherwise=found.status,
-    )
-    assert found.std is not None
-    relative = _objective.spread(found.std.logs)
-    widest = jnp.stack([relative.vp, relative.vs * (medium.vs > 0), relative.density]).max(axis=0)
-    valid = (widest < _RESOLVED * problem.prior_std) & possible & finite & physical
-    stats = {"misfit": misfit, "steps": found.stats["steps"], "condition": found.stats["condition"]}
-    if problem.wavelet is None:
-        stats["width"] = jnp.sqrt(jnp.maximum(found.value.variance, 0))
-    std, stats = jax.lax.stop_gradient((jax.tree.map(jnp.multiply, medium, relative), stats))
-    return Result(medium, status, valid, std, stats)
 
 
-def _is_physical(problem: Problem) -> Bool[Array, ""]:
-    numbers = jax.tree.leaves(problem._replace(traces=jnp.zeros(())))
-    return (
-        jnp.stack([jnp.isfinite(leaf).all() for leaf in numbers]).all()
-        & is_physical(materials(problem.start)).all()
-        & (problem.start.thickness >= 0).all()
-        & (jnp.minimum(problem.noise.min(), jnp.minimum(problem.dt, problem.prior_std)) > 0)
-    )
+def _resolved(medium: Medium, std: Medium, prior_std: Array) -> Bool[Array, "layers"]:
+    values, errors = jnp.stack(materials(medium)), jnp.stack(materials(std))
+    return (errors <= _RESOLVED * prior_std * values).all(axis=0)
