@@ -16,6 +16,7 @@ test-slow: .venv/dev.installed
 
 # The lattice and its chief caller on the paths that this machine would not choose.
 test-paths: .venv/dev.installed
+	JAXINV_KERNEL=avx2 $(BIN)/pytest -n 2 tests/core/test_lattice_kernel.py
 	JAXINV_KERNEL=baseline $(BIN)/pytest -n 2 tests/core/test_lattice*.py
 	JAXINV_KERNEL=off $(BIN)/pytest -n 2 tests/acoustic/test_normal*.py
 

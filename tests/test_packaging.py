@@ -58,5 +58,5 @@ def test_without_a_compiler_the_wheel_works_and_loads_no_extra(tmp_path):
 @pytest.mark.skipif(not shutil.which("c++"), reason="needs a compiler")
 def test_with_a_compiler_the_wheel_holds_the_kernels(tmp_path):
     site = install(tmp_path)
-    assert backend_in(site) in ("avx2", "baseline")
+    assert backend_in(site) in ("avx512", "avx2", "baseline")
     assert [backend_in(site, kernel) for kernel in ("baseline", "off")] == ["baseline", "jax"]

@@ -48,9 +48,7 @@ def _strip(response: Array, equation: str, free_surface: bool) -> Result[Array]:
         above = jnp.insert(impedance[:-1], 0, 1)
         return jnp.where(valid, (impedance - above) / (impedance + above), 0)
 
-    verdict = lattice.strip(
-        jax.lax.stop_gradient(response), free_surface=free_surface, method="plain"
-    )
+    verdict = lattice.strip(jax.lax.stop_gradient(response), free_surface=free_surface)
     r = jnp.vectorize(one, signature="(n),(n)->(n)")(response, verdict.valid)
     return Result(r, verdict.status, verdict.valid, stats=verdict.stats)
 

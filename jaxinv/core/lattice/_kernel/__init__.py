@@ -15,20 +15,23 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxinv.core import _checks
 from jaxinv.core._rows import RowFunction, Shapes, WithKernel
 
 _VARIABLE = "JAXINV_KERNEL"
 _TARGET = "jaxinv_lattice"
+_INSTRUCTION_SETS = ("avx512", "avx2", "baseline")  # widest first
 
 _enabled = jax.make_user_context(default_value=True)  # part of the key of jit's caches
 _loading = threading.Lock()
 
 
 def backend() -> str:
-    """What computes the lattice on a CPU: the kernel "avx2" or "baseline", or else "jax".
+    """What computes the lattice on a CPU: the kernel "avx512", "avx2" or "baseline", or "jax".
 
     It is "jax" if the kernels were not built, if they fail a trial call, inside
     `use_kernel(False)`, or if the environment variable JAXINV_KERNEL was "off" at the first call.
+    That variable may also name the widest kernel to use.
     Accelerators and exported programs always run the JAX recursions.
     """
     return (_enabled.value and _instruction_set()) or "jax"
@@ -86,15 +89,16 @@ def _instruction_set() -> str | None:
 @functools.cache
 def _load() -> str | None:
     wanted = os.environ.get(_VARIABLE) or "auto"
-    if wanted not in ("auto", "baseline", "off"):
-        raise ValueError(f'{_VARIABLE} must be "auto", "baseline" or "off", but is "{wanted}".')
+    _checks.one_of(_VARIABLE, wanted, ("auto", *_INSTRUCTION_SETS, "off"))
     built = {path.name.partition(".")[0]: path for path in Path(__file__).parent.glob("*.so")}
     if wanted == "off" or "baseline" not in built:
         return None
     try:
-        name, library = "baseline", ctypes.CDLL(str(built["baseline"]))
-        if wanted == "auto" and "avx2" in built and library.jaxinv_has_avx2():
-            name, library = "avx2", ctypes.CDLL(str(built["avx2"]))
+        baseline = ctypes.CDLL(str(built["baseline"]))
+        allowed = _INSTRUCTION_SETS[0 if wanted == "auto" else _INSTRUCTION_SETS.index(wanted) : -1]
+        usable = [each for each in allowed if each in built and baseline[f"jaxinv_has_{each}"]()]
+        name = usable[0] if usable else "baseline"
+        library = ctypes.CDLL(str(built[name]))
         # A new thread is free of the caller's trace, mesh and settings.
         with concurrent.futures.ThreadPoolExecutor(1) as thread:
             thread.submit(_register_and_try, library).result()

@@ -57,8 +57,8 @@ class Group {
 // In each lane, how many leading samples are finite.
 template <class V>
 V count_finite(const Series<V>& x) {
-  V count{}, spoiled{};  // 0 x is 0, or NaN
-  for (Index t = 0; t < x.size(); ++t) count += keep((spoiled += 0 * x[t]) == 0, one<V>());
+  V count = broadcast<V>(x.size());
+  for (Index t = x.size() - 1; t >= 0; --t) count = 0 * x[t] == 0 ? count : broadcast<V>(t);
   return count;
 }
 

@@ -5,8 +5,8 @@
 
 namespace lattice {
 
-// Up to these lengths the recursion is quicker than halving; tuned with AVX2 at 1,024 samples.
-constexpr Index kLeaf = 128, kTapedLeaf = 64;
+// Up to this length the recursion is quicker than halving; tuned with AVX2 and AVX-512.
+constexpr Index kLeaf = 64;
 
 // How many stages of the lattice fit in 16 vector registers.
 template <class N>
@@ -103,7 +103,7 @@ template <class V>
 class TapedTransfer {
  public:
   TapedTransfer(const V* r, Index interfaces) : r_(r), size_(interfaces) {
-    if (size_ <= kTapedLeaf) {
+    if (size_ <= kLeaf) {
       stack = transfer_leaf(r, size_);
       return;
     }
