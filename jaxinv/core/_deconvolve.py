@@ -12,6 +12,8 @@ from jaxinv.core._failure import until_first_false
 _DRAWS = 32
 # A wavelet whose spectrum stays above this share of its peak can be undone exactly.
 _WEAKEST = 1e-3
+_BLUE = 0.6  # the power of a log's reflectivity rises about as this power of frequency
+_LOCAL = 16  # samples either side, over which the strength of the echoes is judged
 
 
 def deconvolve(
@@ -39,7 +41,12 @@ def _one(trace: Array, wavelet: Array, noise: Array, doubts: Doubts) -> tuple[Ar
     samples, half = len(trace), len(wavelet) // 2
     known = until_first_false(jnp.isfinite(trace))
     trace = jnp.where(known, trace, 0)
-    matrix = _convolution(wavelet, samples)
+    whole = _convolution(wavelet, samples)
+    # Late arrivals leak into the record's end. Under a narrow band, ignoring them would spoil it
+    # all; under a full band it spoils only the end, and keeps `forward` exactly invertible.
+    amplitude = jnp.abs(jnp.fft.rfft(jax.lax.stop_gradient(wavelet), 16 * len(wavelet)))
+    narrow = amplitude.min() < _WEAKEST * amplitude.max()
+    matrix = jnp.where(narrow | (np.arange(samples + half) < samples)[None], whole, 0)
 
     eps = jnp.finfo(trace.dtype).eps
     power = jnp.maximum(jnp.mean(trace**2), eps**2 * jnp.sum(wavelet**2))
@@ -47,10 +54,10 @@ def _one(trace: Array, wavelet: Array, noise: Array, doubts: Doubts) -> tuple[Ar
     response_power = jnp.maximum(power - noise_power, 0.01 * power) / jnp.sum(wavelet**2)
 
     random = np.random.default_rng(0)
-    fixed = jax.lax.stop_gradient((matrix, response_power, noise_power))
-    truths = jnp.sqrt(fixed[1]) * random.standard_normal((_DRAWS, samples + half)).astype(eps.dtype)
-    errors = jnp.sqrt(fixed[2]) * random.standard_normal((_DRAWS, samples)).astype(eps.dtype)
-    data = jnp.concatenate([trace[None], truths @ fixed[0].T + doubts.coloured(errors)])
+    white = jnp.asarray(random.standard_normal((_DRAWS, samples + half)), eps.dtype)
+    truths = jnp.sqrt(response_power) * _like_a_log(white, trace**2 / power, amplitude**2)
+    errors = jnp.sqrt(noise_power) * random.standard_normal((_DRAWS, samples)).astype(eps.dtype)
+    data = jnp.concatenate([trace[None], truths @ whole.T + doubts.coloured(errors)])
     alpha = noise_power / response_power
     estimates = jax.vmap(lambda row: tikhonov.solve(matrix, row, alpha=alpha).value)(data)
 
@@ -58,16 +65,28 @@ def _one(trace: Array, wavelet: Array, noise: Array, doubts: Doubts) -> tuple[Ar
         noise >= 0
     )
     response = jnp.where(usable, estimates[0, :samples], jnp.nan)
-    return response, jax.lax.stop_gradient(estimates[1:] - truths)[:, :samples]
+    return response, (estimates[1:] - truths)[:, :samples]
+
+
+def _like_a_log(
+    white: Float[Array, "draws unknowns"],
+    loudness: Float[Array, "samples"],
+    passed: Float[Array, "frequency"],
+) -> Float[Array, "draws unknowns"]:
+    """Stronger above the middle of the band that is `passed`, and where the trace is loud."""
+    size = white.shape[-1]
+    middle = jnp.average(jnp.linspace(0, 0.5, len(passed), dtype=passed.dtype), weights=passed)
+    rise = jnp.maximum(np.fft.rfftfreq(size).astype(white.dtype) / middle, 1) ** (_BLUE / 2)
+    padded = jnp.pad(loudness, (_LOCAL, _LOCAL + size - len(loudness)), mode="symmetric")
+    local = jnp.convolve(
+        padded, jnp.full(2 * _LOCAL + 1, 1 / (2 * _LOCAL + 1), white.dtype), "valid"
+    )
+    blue = jnp.fft.irfft(rise[None] * jnp.fft.rfft(white), size)
+    return jnp.sqrt(jnp.maximum(local, 1))[None] * blue
 
 
 def _convolution(wavelet: Float[Array, "taps"], samples: int) -> Float[Array, "samples unknowns"]:
     """The matrix from the response, and the half wavelet that follows the record, to the trace."""
     half = len(wavelet) // 2
     tap = np.arange(samples)[:, None] - np.arange(samples + half) + half
-    matrix = jnp.where((tap >= 0) & (tap <= 2 * half), wavelet[np.clip(tap, 0, 2 * half)], 0)
-    # Late arrivals leak into the record's end. Under a narrow band, ignoring them would spoil it
-    # all; under a full band it spoils only the end, and keeps `forward` exactly invertible.
-    amplitude = jnp.abs(jnp.fft.rfft(jax.lax.stop_gradient(wavelet), 16 * len(wavelet)))
-    narrow = amplitude.min() < _WEAKEST * amplitude.max()
-    return jnp.where(narrow | (np.arange(samples + half) < samples)[None], matrix, 0)
+    return jnp.where((tap >= 0) & (tap <= 2 * half), wavelet[np.clip(tap, 0, 2 * half)], 0)

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from scipy.special import j1
 
 from jaxinv import InversionWarning, Status
@@ -94,3 +95,36 @@ def test_failures_keep_the_last_good_impedance():
 def test_bad_arguments_are_named(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+def test_a_trend_that_the_wavelet_cannot_see_is_not_trusted():
+    truth = TOP * np.exp(np.interp(np.arange(100), [12, 50, 51, 99], [0, 0.2, 0.45, 0.6]))
+    ricker = wavelets.ricker(0.16, dt=1, samples=21)
+    clean = np.convolve(goupillaud.response(goupillaud.reflectivity(truth)), ricker, "same")
+    noise = 0.05 * clean.std()
+    traces = clean + noise * np.random.default_rng(2).standard_normal((2, 100))
+    result = normal.invert(traces, top=TOP, wavelet=[ricker] * 2, noise=[noise] * 2)
+    wrong = np.abs(np.log(result.value / truth[None])) > 0.15
+    assert wrong.mean() > 0.3
+    assert result.valid[:, :12].all()
+    assert not (wrong & result.valid).any()
+
+
+@pytest.mark.slow
+def test_declared_doubts_match_monte_carlo():
+    strength, top = np.exp(np.random.default_rng(3).normal(0, [[0.02], [0.01]], (2, 400)))
+    noise = lfilter([np.sqrt(1 - np.exp(-1))], [1, -np.exp(-0.5)], np.hstack([DRAWS[::-1], DRAWS]))
+    doubts = {"wavelet_std": 0.02, "top_std": 0.01, "noise_correlation": 2.0}
+    traces = strength[:, None] * RESPONSE[15:45] + 1e-3 * noise[:, 30:]
+    result = normal.invert(traces, top=TOP * top, noise=1e-3, **doubts)
+    np.testing.assert_allclose(result.std.mean(0), result.value.std(0), rtol=0.2)
+
+
+@pytest.mark.slow
+def test_std_has_a_derivative():
+    def std(scale, noise):
+        return normal.invert(scale * RESPONSE, top=TOP, noise=noise).std[-1] / TOP
+
+    by_scale, by_noise = jax.jit(jax.grad(std, (0, 1)))(0.9, 1e-3)
+    np.testing.assert_allclose(by_noise, std(0.9, 1e-3) / 1e-3)
+    np.testing.assert_allclose(by_scale, (std(0.9001, 1e-3) - std(0.8999, 1e-3)) / 2e-4, rtol=1e-5)

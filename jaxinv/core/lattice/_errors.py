@@ -22,7 +22,6 @@ def gains(r: Rows, response: Rows, probe: Rows | None, free_surface: bool) -> tu
     The products a², ac and c² obey a recursion of their own, so each row of the Jacobian costs
     O(n). They start from the filter that turns an error in the data into one in R.
     """
-    r, response, probe = jax.lax.stop_gradient((r, response, probe))
     first = downgoing(response, False, probe).T
     if free_surface or probe is not None:
         down = downgoing(response, free_surface, probe).T
@@ -54,10 +53,11 @@ def rounding(
     r: Rows, response: Rows, probe: Rows | None, free_surface: bool
 ) -> tuple[PerRow, PerRow]:
     """The largest gain above a breakdown, and how many leading samples keep half their digits."""
+    r, response, probe = jax.lax.stop_gradient((r, response, probe))
     single, summed = gains(r, response, probe, free_surface)
     alive = r != BROKEN
     size = jnp.abs(response) if probe is None else jnp.maximum(jnp.abs(response), jnp.abs(probe))
-    size = jax.lax.stop_gradient(jnp.where(alive, size, 0).max(1, keepdims=True, initial=1))
+    size = jnp.where(alive, size, 0).max(1, keepdims=True, initial=1)
     lost = alive & (jnp.maximum(single, summed / 8) * size > tolerable_gain(r.dtype))
     precise: Array = jnp.where(lost.any(1), lost.argmax(1), r.shape[1])
     return jnp.where(alive, single, 1).max(1), precise.astype(r.dtype)

@@ -137,8 +137,8 @@ def _deviations(
     def chunk(r: Rows, response: Rows, probe: Rows | None = None) -> tuple[Rows, Rows]:
         return _errors.gains(r, response, probe, free_surface)
 
-    arrays = jax.lax.stop_gradient((r, response) if probe is None else (r, response, probe))
+    arrays = (r, response) if probe is None else (r, response, probe)
     function = with_kernel(chunk, "strip_gains", free_surface) if probe is None else chunk
     gains = by_rows(function, *arrays, shapes=(r.shape[1:],) * 2, chunk=1)
-    level = jax.lax.stop_gradient(jnp.where(jnp.isfinite(noise), jnp.abs(noise), 0))
+    level = jnp.where(jnp.isfinite(noise), jnp.abs(noise), 0)
     return [level[:, None] * gain for gain in gains]
