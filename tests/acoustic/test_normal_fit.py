@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxinv import InversionWarning, Status, io
+from jaxinv import InversionWarning, Status, fitting, io
 from jaxinv.acoustic import normal, well
 from tests.oracles import seismic
 from tests.oracles.seismic import error, noisy, pylops_error, smoothed
@@ -207,3 +207,82 @@ def test_a_known_top_fixes_the_level_when_the_prior_is_a_guess():
     data = seismic.trace(truth, wavelet=low_pass, multiples=False)
     options = {"wavelet": low_pass, "noise": 1e-3, "prior_noise": 3.0, "top": 1.0}
     assert error(primaries(data, np.ones(48), **options).value, truth) < 0.05
+
+
+def within_two_std(result, truth):
+    return np.mean(np.abs(np.log(result.value / truth)) < 2 * result.std / result.value)
+
+
+def test_a_smooth_error_of_the_prior_is_in_std(logs):
+    truth, data, prior, noise = logs
+    errors = np.random.default_rng(4).normal(0, 0.15, (len(truth), 1))
+    result = primaries(data, prior * np.exp(errors), noise=noise, prior_noise=0.15)
+    assert within_two_std(result, truth) > 0.88
+    assert np.median(result.std / result.value) < 0.2
+
+
+@pytest.mark.slow
+def test_a_spike_spoils_only_its_neighbourhood():
+    rng = np.random.default_rng(0)
+    truth = seismic.rough_log(rng, 1000)
+    data, noise = noisy(seismic.trace(truth, multiples=False), rng, level=0.2)
+    data[600] += 25 * noise
+    invalid = np.flatnonzero(~primaries(data, smoothed(truth), noise=noise).valid)
+    assert 530 < invalid.min() < 570
+    assert 630 < invalid.max() < 670
+    assert len(invalid) == np.ptp(invalid) + 1
+
+
+@pytest.mark.slow
+def test_a_robust_fit_names_a_spike_and_ignores_it(logs):
+    truth, data, prior, noise = logs
+    spiked = data[2] + 100 * noise * (np.arange(SAMPLES) == 70)
+    result = primaries(spiked, prior[2], noise=noise, robust=True).check()
+    assert np.flatnonzero(result.stats["outliers"]).tolist() == [70]
+    clean = primaries(data, prior, noise=noise).value[2]
+    assert error(result.value, truth[2]) < 1.1 * error(clean, truth[2])
+
+
+@pytest.mark.slow
+def test_blocky_std_allows_for_fine_layering(logs):
+    truth, data, prior, noise = logs
+    assert within_two_std(primaries(data, prior, noise=noise, penalty="blocky"), truth) > 0.88
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("penalty", "multiples", "dtype", "agreement"),
+    [
+        ("blocky", False, "float64", 0.01),
+        ("smooth", True, "float64", 1e-4),
+        ("smooth", True, "float32", 0.02),
+    ],
+)
+def test_derivatives_of_a_long_trace_at_default_settings(penalty, multiples, dtype, agreement):
+    rng = np.random.default_rng(7)
+    truth = seismic.rough_log(rng, 1000, contrast=0.01)
+    data, noise = noisy(seismic.trace(truth, multiples=multiples), rng, level=0.05)
+
+    @jax.jit
+    def loss(weight, data, tolerance=None):
+        options = {"penalty": penalty, "multiples": multiples, "tolerance": tolerance}
+        result = fit(data, smoothed(truth), noise=noise, weight=weight, **options)
+        return jax.numpy.mean(jax.numpy.log(result.value / truth) ** 2), result.ok
+
+    above, below = (loss(1 + step, data, 1e-14)[0] for step in (1e-4, -1e-4))
+    for mode in (jax.jacrev, jax.jacfwd):
+        slope, ok = mode(loss, has_aux=True)(1.0, data.astype(dtype))
+        assert ok
+        np.testing.assert_allclose(slope, (above - below) / 2e-4, rtol=agreement)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"top": 6e6}, {"lateral": 2.0, "multiples": False}])
+def test_the_mode_of_the_problem_is_the_fit(logs, options):
+    _, data, prior, noise = logs
+    rows = slice(3) if "lateral" in options else 0
+    known = {"wavelet": WAVELET, "prior_width": 12, "noise": 5 * noise, **options}
+    expected = normal.fit(data[rows], prior[rows], **known)
+    found = fitting.solve(normal.problem(data[rows], prior[rows], **known)).check()
+    assert (np.abs(found.value - expected.value) < 0.01 * expected.std).all()
+    assert np.median(found.std / expected.std) == pytest.approx(1, abs=0.2)

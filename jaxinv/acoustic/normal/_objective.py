@@ -1,120 +1,144 @@
-"""The cost that `fit` minimises: misfit, the tie to the prior, and a smooth or blocky penalty."""
+"""The cost that `fit` minimises: misfit, low-frequency model, and a smooth or blocky penalty."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxinv.acoustic.normal._problem import Options, Problem, Ring
+from jaxinv.acoustic.normal._arguments import Options
+from jaxinv.acoustic.normal._terms import Periodic, PostStackCost
 from jaxinv.core._series import resize
-from jaxinv.core.lattice._fast import respond
+from jaxinv.core.lattice._guarded import respond
 
-# The blocky penalty is total variation, counted in standard deviations of a lone jump's estimate.
-_JUMP_COST = 0.5
-_JUMP_ROUNDING = 0.2
-# Beyond this jump in log-impedance it grows as a logarithm, so strong reflectors keep their size.
-_JUMP_KNEE = 0.3
-
-
-def cost(unknown: Ring, problem: Problem, options: Options) -> Float[Array, ""]:
-    misfit = 0.5 * jnp.sum(residual(unknown, problem, options) ** 2)
-    return misfit + penalty(unknown, problem, options)
+# The blocky penalty is total variation, counted in `jump_std`. All three were tuned on blocky media
+# with 2% noise.
+JUMP_COST = 0.5
+JUMP_ROUNDING = 0.2
+JUMP_KNEE = 0.3  # in ln Z. Beyond it the cost is logarithmic, so strong reflectors keep their size.
 
 
-def residual(unknown: Ring, problem: Problem, options: Options) -> Ring:
+def value(unknown: Periodic, cost: PostStackCost, options: Options) -> Float[Array, ""]:
+    return 0.5 * jnp.sum(residual(unknown, cost, options) ** 2) + penalty(unknown, cost, options)
+
+
+def value_and_gradient(
+    unknown: Periodic, cost: PostStackCost, options: Options
+) -> tuple[Float[Array, ""], Periodic]:
+    """For the smooth penalty, which is quadratic."""
+    rows, pull = jax.vjp(lambda x: residual(x, cost, options), unknown)
+    slope = penalty_gradient(unknown, cost, options)
+    return 0.5 * jnp.sum(rows**2 + unknown * slope), pull(rows)[0] + slope
+
+
+def residual(unknown: Periodic, cost: PostStackCost, options: Options) -> Periodic:
     """Predicted less measured data, in standard deviations."""
-    return problem.weights * (predicted(unknown, problem, options) - problem.data)
+    data = cost.data
+    return data.inverse_std * (predicted(unknown, cost, options) - data.observed)
 
 
-def predicted(unknown: Ring, problem: Problem, options: Options) -> Ring:
-    response = r = jnp.tanh(jumps(unknown, problem) / 2)
+def predicted(unknown: Periodic, cost: PostStackCost, options: Options) -> Periodic:
+    response = r = jnp.tanh(jumps(unknown, cost) / 2)
     if options.multiples:
         # Reflectors outside the record leak into it through the wavelet, but make no multiples.
         surface = jnp.zeros_like(r[:, 0])
-        if problem.log_top is not None:
-            surface = jnp.tanh((problem.background[:, 0] + unknown[:, 0] - problem.log_top) / 2)
-        layers = jnp.concatenate([surface[:, None], r[:, 1 : options.samples]], axis=-1)
-        multiples = respond(layers, options.free_surface)[0] - layers
-        response = r + resize(multiples, options.ring)
-    return jnp.fft.irfft(jnp.fft.rfft(response) * problem.wavelet)
+        if cost.top is not None:
+            first = cost.trend.background[:, 0] + unknown[:, 0]
+            surface = jnp.tanh((first - cost.top.log_impedance) / 2)
+        layers = jnp.concatenate([surface[:, None], r[:, 1 : options.samples]], -1)
+        scattered = respond(layers, options.free_surface, False)[0] - layers
+        response = r + resize(scattered, options.period)
+    return jnp.fft.irfft(jnp.fft.rfft(response) * cost.data.wavelet_spectrum)
 
 
-def penalty(unknown: Ring, problem: Problem, options: Options) -> Float[Array, ""]:
-    total = 0.5 * jnp.sum(unknown * _quadratic_force(unknown, problem, options, 0.0))
+def penalty(unknown: Periodic, cost: PostStackCost, options: Options) -> Float[Array, ""]:
+    total = 0.5 * jnp.sum(unknown * _quadratic_gradient(unknown, cost, options, 0.0))
     if options.blocky:
-        total += jnp.sum(unknown * _offset_force(problem) + problem.anchors * problem.offset**2 / 2)
-        knee = _JUMP_KNEE / problem.resolution
-        sizes = knee * jnp.log1p(_rounded_jumps(unknown, problem) / knee)
-        total += _JUMP_COST * jnp.sum(problem.jump_weights * sizes)
+        constant = cost.trend.tapered_precision * cost.trend.offset**2 / 2
+        total += jnp.sum(unknown * _offset_gradient(cost) + constant)
+        knee = JUMP_KNEE / cost.data.jump_std
+        sizes = knee * jnp.log1p(_rounded_jumps(unknown, cost) / knee)
+        total += JUMP_COST * jnp.sum(cost.regulariser.jump_weight * sizes)
     return total
 
 
-def penalty_gradient(unknown: Ring, problem: Problem, options: Options) -> Ring:
+def penalty_gradient(unknown: Periodic, cost: PostStackCost, options: Options) -> Periodic:
     """Written out, because it takes half the FFTs that differentiating `penalty` does."""
-    force = _quadratic_force(unknown, problem, options, 0.0)
+    gradient = _quadratic_gradient(unknown, cost, options, 0.0)
     if options.blocky:
-        force += _offset_force(problem)
-        force += _spring_force(_jump_stiffness(unknown, problem) * jumps(unknown, problem))
-    return force
+        gradient += _offset_gradient(cost)
+        gradient += _difference_adjoint(_irls_weight(unknown, cost) * jumps(unknown, cost))
+    return gradient
 
 
 def penalty_curvature(
-    step: Ring, links: Ring, problem: Problem, options: Options, damping: Array
-) -> Ring:
-    """The penalty's damped Hessian times `step`, given the `jump_curvature` as `links`."""
-    force = _quadratic_force(step, problem, options, damping)
-    return force + _spring_force(links * _difference(step)) if options.blocky else force
+    step: Periodic, of_jumps: Periodic, cost: PostStackCost, options: Options, damping: Array
+) -> Periodic:
+    """The penalty's damped Hessian times `step`, given the `jump_curvature`."""
+    product = _quadratic_gradient(step, cost, options, damping)
+    if options.blocky:
+        product += _difference_adjoint(of_jumps * _difference(step))
+    return product
 
 
-def jump_curvature(unknown: Ring, problem: Problem, damping: Array | float) -> Ring:
+def jump_curvature(unknown: Periodic, cost: PostStackCost, damping: Array | float) -> Periodic:
     """The convex part of the blocky penalty's second derivative with respect to each jump.
 
     With a damping of 1 the step is about that of reweighted least squares, which is safe; with none
     it is Newton's, which is fast.
     """
-    rounding = (_JUMP_ROUNDING / _rounded_jumps(unknown, problem)) ** 2
-    return _jump_stiffness(unknown, problem) * (rounding + damping)
+    rounding = (JUMP_ROUNDING / _rounded_jumps(unknown, cost)) ** 2
+    return _irls_weight(unknown, cost) * (rounding + damping)
 
 
-def jumps(unknown: Ring, problem: Problem) -> Ring:
-    """The steps of log-impedance. The background does not close on itself, so it skips the seam."""
-    above = problem.background[:, :1] if problem.log_top is None else problem.log_top[:, None]
-    return _difference(unknown) + jnp.diff(problem.background, prepend=above)
+def jumps(unknown: Periodic, cost: PostStackCost) -> Periodic:
+    """The steps of log-impedance. The background is not periodic, so its own do not wrap round."""
+    background = cost.trend.background
+    above = background[:, :1] if cost.top is None else cost.top.log_impedance[:, None]
+    return _difference(unknown) + jnp.diff(background, prepend=above)
 
 
-def _rounded_jumps(unknown: Ring, problem: Problem) -> Ring:
-    return jnp.sqrt((jumps(unknown, problem) / problem.resolution) ** 2 + _JUMP_ROUNDING**2)
+def transmission(unknown: Periodic, cost: PostStackCost, options: Options) -> Periodic:
+    """The amplitude of a primary from each sample, relative to a lone weak reflector's."""
+    through = 1 - jnp.tanh(jumps(unknown, cost) / 2) ** 2
+    return jnp.cumprod(through, axis=-1) if options.multiples else through
 
 
-def _jump_stiffness(unknown: Ring, problem: Problem) -> Ring:
+def _rounded_jumps(unknown: Periodic, cost: PostStackCost) -> Periodic:
+    return jnp.sqrt((jumps(unknown, cost) / cost.data.jump_std) ** 2 + JUMP_ROUNDING**2)
+
+
+def _irls_weight(unknown: Periodic, cost: PostStackCost) -> Periodic:
     """The blocky penalty's derivative with respect to each jump, over that jump."""
-    size = _rounded_jumps(unknown, problem)
-    slope = _JUMP_COST * problem.jump_weights / (1 + size * problem.resolution / _JUMP_KNEE)
-    return slope / (size * problem.resolution**2)
+    size, unit = _rounded_jumps(unknown, cost), cost.data.jump_std
+    slope = JUMP_COST * cost.regulariser.jump_weight / (1 + size * unit / JUMP_KNEE)
+    return slope / (size * unit**2)
 
 
-def _quadratic_force(
-    unknown: Ring, problem: Problem, options: Options, damping: Array | float
-) -> Ring:
+def _quadratic_gradient(
+    unknown: Periodic, cost: PostStackCost, options: Options, damping: Array | float
+) -> Periodic:
     """The gradient of the quadratic terms, with the smooth penalty raised by `damping`."""
-    spectra = jnp.fft.rfft(unknown)
+    spectra, trend, regulariser = jnp.fft.rfft(unknown), cost.trend, cost.regulariser
     if options.blocky:
-        force = problem.gain * jnp.fft.rfft(problem.anchors * jnp.fft.irfft(problem.gain * spectra))
+        smoothed = jnp.fft.irfft(trend.gaussian_spectrum * spectra)
+        gradient = trend.gaussian_spectrum * jnp.fft.rfft(trend.tapered_precision * smoothed)
     else:
-        force = (problem.tie + problem.roughness * problem.stiffening * (1 + damping)) * spectra
+        roughness = regulariser.precision_spectrum * regulariser.stiffening * (1 + damping)
+        gradient = (trend.precision_spectrum + roughness) * spectra
     if options.coupled:
-        slopes = jnp.pad(jnp.diff(spectra, axis=0), ((1, 1), (0, 0)))
-        force -= problem.roughness * problem.coupling * jnp.diff(slopes, axis=0)
-    force = jnp.fft.irfft(force)
-    return force if problem.pins is None else force + problem.pins * unknown
+        lateral = jnp.diff(jnp.pad(jnp.diff(spectra, axis=0), ((1, 1), (0, 0))), axis=0)
+        gradient -= regulariser.precision_spectrum * regulariser.coupling * lateral
+    gradient = jnp.fft.irfft(gradient)
+    return gradient if cost.top is None else gradient + cost.top.precision * unknown
 
 
-def _offset_force(problem: Problem) -> Ring:
-    return jnp.fft.irfft(problem.gain * jnp.fft.rfft(problem.anchors * problem.offset))
+def _offset_gradient(cost: PostStackCost) -> Periodic:
+    weighted = cost.trend.tapered_precision * cost.trend.offset
+    return jnp.fft.irfft(cost.trend.gaussian_spectrum * jnp.fft.rfft(weighted))
 
 
-def _difference(series: Ring) -> Ring:
+def _difference(series: Periodic) -> Periodic:
     return series - jnp.roll(series, 1, axis=-1)
 
 
-def _spring_force(tension: Ring) -> Ring:
-    """The transpose of `_difference`."""
-    return tension - jnp.roll(tension, -1, axis=-1)
+def _difference_adjoint(steps: Periodic) -> Periodic:
+    return steps - jnp.roll(steps, -1, axis=-1)

@@ -10,8 +10,10 @@ from jaxinv.core import _linalg
 
 # The power of a log of impedance falls about as this power of frequency.
 _SLOPE = 1.4
+_CORNER = 1e-2  # radians a sample, below which it levels off
 # Centres, in widths outside an end, of the bumps that stand for the unknown medium there.
 _OUTSIDE = np.array([0.3, 1.0, 1.9])
+_OUTSIDE_STD = 3  # of each bump, in units of the contrast
 # How much of the smoothed log-impedance may come from there, and its reach in widths.
 _END_ERROR, _END_REACH = 0.15, 1.0
 
@@ -25,14 +27,14 @@ def log_spectrum(size: int, dtype: DTypeLike) -> Float[Array, "1 frequency"]:
     """The power spectrum of a log-impedance whose reflection coefficients have unit variance."""
 
     def shape(omega: np.ndarray) -> np.ndarray:
-        return (4 * np.sin(omega / 2) ** 2 + 1e-4) ** (-_SLOPE / 2)
+        return (4 * np.sin(omega / 2) ** 2 + _CORNER**2) ** (-_SLOPE / 2)
 
     band = np.linspace(0, np.pi, 1001)
     variance = np.mean(np.sin(band / 2) ** 2 * shape(band))
     return jnp.asarray(shape(2 * np.pi * np.fft.rfftfreq(size))[None] / variance, dtype)
 
 
-def bending(traces: int, dtype: DTypeLike) -> Float[Array, "mode 1"]:
+def difference_eigenvalues(traces: int, dtype: DTypeLike) -> Float[Array, "mode 1"]:
     """The summed squares of differences between neighbours, for each unit cosine along a line."""
     return jnp.asarray(4 * np.sin(np.pi * np.arange(traces)[:, None] / (2 * traces)) ** 2, dtype)
 
@@ -41,9 +43,9 @@ def gaussian_gain(size: int, width: Float[Array, ""]) -> Float[Array, "1 frequen
     return jnp.exp(-0.5 * (width * frequencies(size, width.dtype)) ** 2)
 
 
-def trust(
+def end_taper(
     samples: int, size: int, width: Float[Array, ""], noise: Float[Array, ""]
-) -> Float[Array, "1 ring"]:
+) -> Float[Array, "1 period"]:
     """The prior's relative weight: 1 inside, and less where it depends on what lies outside."""
     index = np.arange(size)[None]
     depth = jnp.asarray(np.minimum(index, samples - 1 - index).clip(0), width.dtype) / width
@@ -77,7 +79,9 @@ def unsmoothed(
     bumps = jnp.exp(-0.5 * (depth + jnp.asarray(_OUTSIDE, dtype)[:, None]) ** 2)
     leaks = fft.dct(bumps, norm="ortho")
     leaks = jnp.concatenate([leaks, leaks.at[:, 1::2].multiply(-1)])  # and their mirror images
-    normal = (leaks / variance) @ leaks.T + jnp.eye(len(leaks), dtype=dtype) / (3 * contrast) ** 2
+    normal = (leaks / variance) @ leaks.T + jnp.eye(len(leaks), dtype=dtype) / (
+        _OUTSIDE_STD * contrast
+    ) ** 2
     unexplained -= _linalg.solve(normal, leaks @ (unexplained / variance).T).T @ leaks
 
     return log_prior + fft.idct(gain * power / variance * unexplained, norm="ortho")
