@@ -54,7 +54,7 @@ class Data(Record):
         observed = _checks.as_inexact("observed", self.observed)
         if not observed.size:
             raise ValueError("observed holds no numbers.")
-        if self.noise.log:
+        if self.noise.log and not jnp.iscomplexobj(observed):
             _checks.require("observed", observed, lambda x: ~(x <= 0), "positive, as log is set")
         if isinstance(self.noise.std, jax.Array):
             _checks.broadcast("std", self.noise.std, observed.shape)

@@ -29,7 +29,8 @@ class Gaussian(Record):
         std: A number, an array that broadcasts to the data, or a function of the prediction.
             Infinity marks a datum as absent, and it may then be NaN. None is estimated from the
             residual.
-        log: Whether errors are relative, ln(predicted / observed). The data must be positive.
+        log: Whether errors are relative, ln(predicted / observed). Real data must be positive. Of
+            complex ones, the rows are the errors of ln amplitude and of the phase in radians.
         whitening: For correlated errors: a matrix that acts on the raveled errors over `std`, or
             a linear function of them in the data's shape. Its result has unit variance.
         correlation: A correlation length in samples: errors k samples apart along the last axis

@@ -114,10 +114,14 @@ def search(
     problem = problem._screened()
     vector = problem._flatten(problem.start if x is None else x)
     if tolerance is None:
-        tolerance = 1e-12 if vector.dtype == jnp.float64 else 1e-5
+        tolerance = default_tolerance(vector.dtype)
     max_steps = jnp.where(problem.status == Status.OK.value, max_steps, 0)
     options = Options(method, tolerance, max_steps, preconditioner, cg_steps, blunders)
     return _without_derivative(partial(_with_restarts, problem, options), vector)
+
+
+def default_tolerance(dtype: np.dtype) -> float:
+    return 1e-12 if dtype == jnp.float64 else 1e-5
 
 
 def _without_derivative(function: Callable[[Vector], End], vector: Vector) -> End:
@@ -230,13 +234,18 @@ def _with_restarts(problem: Problem, options: Options, start: Vector) -> End:
     return jax.lax.while_loop(lambda s: s[2] & (s[0] < len(starts)), attempt, first)[1]
 
 
-def _misses(problem: Problem, end: End) -> Bool[Array, ""]:
-    """Whether the misfit is too large, or cannot be judged because the noise is unknown."""
+def data_rows(problem: Problem, end: End) -> list[tuple[Array, Float[Array, ""]]]:
+    """Each survey's rows, without blunders, and the factor on its noise that they are scaled by."""
     vector, responses = problem._flatten(end.x), end.linearisation.responses
     weightings = weightings_at(problem, vector, responses, weights_of(problem, end))
     found = terms(problem._with(priors=()), vector, responses, weightings)
+    return [(rows, each.level) for rows, each in zip(found.data, weightings, strict=True)]
+
+
+def _misses(problem: Problem, end: End) -> Bool[Array, ""]:
+    """Whether the misfit is too large, or cannot be judged because the noise is unknown."""
     missed = ~end.finite
-    for data, rows in zip(problem.data, found.data, strict=True):
+    for data, (rows, _) in zip(problem.data, data_rows(problem, end), strict=True):
         missed |= _trust.too_large(jnp.sum(rows**2), row_count(data), 1.0)
         missed |= False if data.noise._is_estimated is None else data.noise._is_estimated
     return missed

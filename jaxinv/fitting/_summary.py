@@ -142,6 +142,8 @@ def _is_poor(
     if data.noise._is_estimated is None:
         return poor
     coloured = residual.band_variance(variance).max() > _GROSS_BAND * margin**2 * variance
+    if jnp.iscomplexobj(data.observed) and rows.shape[1:] == data.observed.shape != ():
+        coloured |= _trust.one_sided(rows, margin)
     patterned = (concentrated | coloured) & (share > _GROSS_MISFIT)
     return jnp.where(data.noise._is_estimated, patterned, poor)
 

@@ -188,6 +188,21 @@ def events(rows: Array, present: Array, allowed: Array) -> Bool[Array, " samples
     return jnp.repeat(jnp.pad(loud, (0, 1)) | jnp.pad(loud, (1, 0)), half)[:samples]
 
 
+def one_sided(rows: Float[Array, "2 *series samples"], margin: ArrayLike) -> Bool[Array, ""]:
+    """Whether complex rows, as a spectrum, hold more at positive times than at negative ones.
+
+    Noise holds the same at both, even if it is correlated, and an echo that a model lacks does not.
+    """
+    half = (rows.shape[-1] - 1) // 2
+    if half < _LEAST_BAND:
+        return jnp.bool_(False)
+    times = jnp.fft.ifft(jax.lax.complex(rows[0], rows[1]))
+    power = times.real**2 + times.imag**2
+    # The logarithm of the ratio of two sums of n powers has the variance 2/n.
+    chance = np.exp(_POOR * np.sqrt(2 / power[..., :half].size))
+    return power[..., 1 : 1 + half].sum() > margin**2 * chance * power[..., -half:].sum()
+
+
 def _edges(shape: tuple[int, ...]) -> list[int]:
     """The first term of each band but the lowest."""
     terms, series = shape[-1] // 2 + 1, np.prod(shape[:-1])

@@ -77,6 +77,19 @@ def test_reflectivity_peaks_at_the_coefficient_and_std_matches_draws():
         np.testing.assert_allclose(getattr(result.std, name)[0], spread, rtol=0.1)
 
 
+@pytest.mark.slow
+def test_the_image_has_the_std_of_a_doubtful_source_and_of_correlated_noise():
+    rng, lags = np.random.default_rng(0), np.abs(np.subtract.outer(*2 * [np.arange(len(FIELD))]))
+    errors = rng.multivariate_normal(0 * FREQUENCY, np.exp(-lags / 4), (2, 2000))
+    source = np.exp(rng.standard_normal((2000, 1, 2)) @ [0.02, 1j * np.radians(2)])
+    draws = source * FIELD + 1e-2 * (errors[0] + 1j * errors[1])
+    doubts = {"noise": 1e-2, "noise_correlation": 4, "wavelet_std": 0.02, "phase_std": 2}
+    depths = [100.0, 400.0, 406.0]
+    result = jax.vmap(lambda x: born.invert(x, FREQUENCY, depths, **TOP, **doubts))(draws)
+    spread = result.value.reflectivity.std(0)
+    np.testing.assert_allclose(result.std.reflectivity.mean(0), spread, rtol=0.07)
+
+
 def test_depths_that_the_sweep_cannot_tell_apart_are_marked():
     with pytest.warns(InversionWarning, match="RECORD_TOO_SHORT"):
         result = born.invert(FIELD, FREQUENCY, 5 * DEPTHS, **TOP)
@@ -93,15 +106,18 @@ def test_fit_removes_the_depth_and_amplitude_errors():
         media.append((rng.uniform(100, 400, 2), speed, [2.0, *rng.uniform(0.5, 6, 2)]))
     fields = [BAND * damped.scattered(*medium, FREQUENCY) for medium in media]
     noisy = FIELD + 1e-3 * (rng.standard_normal((100, len(FIELD), 2)) @ [1, 1j])
-    fields = np.array([*fields, FIELD * np.nan, 30 * noisy[0] - 29 * FIELD, *noisy])
+    turned = noisy[1] * np.exp(0.05j)
+    fields = np.array([*fields, FIELD * np.nan, 30 * noisy[0] - 29 * FIELD, *noisy, turned])
     result = jax.vmap(lambda x: born.fit(x, FREQUENCY, layers=3, noise=1e-3, **TOP))(fields)
 
     assert result.status[:8].tolist() == [Status.OK] * 6 + [Status.NON_FINITE, Status.POOR_FIT]
+    assert result.status[-1] == Status.POOR_FIT  # though damping absorbs most of that phase
+    assert result.stats["chi"][-1] < 1.25
     for index, name in enumerate(["thickness", "speed", "damping"]):
         value, std = getattr(result.value, name), getattr(result.std, name)
         assert np.isfinite(value).all()
         np.testing.assert_allclose(value[:6], [medium[index] for medium in media], rtol=1e-6)
-        np.testing.assert_allclose(std[0], value[8:].std(0), rtol=0.25, atol=1e-9)
+        np.testing.assert_allclose(std[0], value[8:-1].std(0), rtol=0.25, atol=1e-9)
 
 
 @pytest.mark.slow

@@ -185,6 +185,50 @@ def test_failures_are_named_and_leave_finite_values(data):
         harmonic.invert(data[[0, 0]], [20, 20], wavenumber=WAVENUMBER[0], dz=7.0, **TOP)
 
 
+FASTER = ([110.0, 90.0, 70.0], [2000.0, 2008.0, 2010.0, 2025.0], [1.4, 1.5, 1.42, 1.55])
+
+
+def probe(layers, noise, strength=1.0, **doubts):
+    """The result, and the error of each density over that value and over its std."""
+    data = with_noise(strength * helmholtz.layered(*layers, FREQUENCY, WAVENUMBER), noise)
+    result = invert(data, noise=noise, **doubts)
+    truth = Medium(*layers).at((np.arange(LAYERS) + 0.5) * 7.0).density
+    error = np.abs(result.value.density - truth)[1:]
+    return result, error / truth[1:], error / result.std.density[1:]
+
+
+@pytest.mark.parametrize("noise", [1e-5, 1e-3])
+def test_std_covers_sharp_steps_and_better_data_do_not_fail(noise):
+    result, error, score = probe(FASTER, noise)
+    assert result.valid[:30].all()  # past the second interface
+    assert result.valid.sum() >= probe(FASTER, 10 * noise)[0].valid.sum()
+    assert error[np.asarray(result.valid[1:])].max() < 0.1
+    assert np.mean(score < 2) > 0.88
+    assert np.mean(score > 0.3) > 0.15
+
+
+@pytest.mark.filterwarnings("ignore::jaxinv.core.result.InversionWarning")
+@pytest.mark.parametrize("strength", [0.88, 0.95, 1.05])
+def test_a_source_of_the_wrong_strength_ends_valid(strength):
+    result, error, _ = probe(FASTER, 1e-3, strength)
+    assert error.max() > 0.1
+    assert error[np.asarray(result.valid[1:])].max(initial=0) < 0.1
+
+
+@pytest.mark.parametrize("top", [120.0, 330.0])
+def test_a_mode_that_the_noise_hides_is_a_poor_fit(top):
+    with pytest.warns(InversionWarning, match="POOR_FIT"):
+        result, *_ = probe(([top, 90.0], [2000.0, 1780.0, 1850.0], [1.4, 1.5, 1.45]), 1e-2)
+    assert not result.valid.any()
+
+
+@pytest.mark.slow
+def test_a_declared_source_enters_std():
+    layers = ([110.0, 90.0], [2000.0] * 3, [1.4, 1.9, 2.4])  # no data could reveal its strength
+    assert np.mean(probe(layers, 1e-4, 0.9)[2] > 2) > 0.2
+    assert np.mean(probe(layers, 1e-4, 0.9, wavelet_std=0.1)[2] > 2) < 0.05
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["miura", "direct"])
 def test_dynamic_deconvolution_at_three_frequencies(method):
@@ -227,6 +271,14 @@ def test_fit_finds_thick_layers_that_trap_a_mode():
         assert (std < 2e-3 * found).all()
     with pytest.warns(InversionWarning, match="POOR_FIT"):
         harmonic.fit(data, FREQUENCY, start, noise=1e-4, **options)
+
+
+def test_fit_leaves_the_local_minima_of_wide_angles():
+    data = with_noise(helmholtz.layered(*BLOCKS, FREQUENCY, WAVENUMBER), 1e-3)
+    start = Medium([116.0, 73.0], [2000.0, 2060.0, 2140.0], [1.4, 1.7, 1.7])
+    options = {"wavenumber": WAVENUMBER, "fit_thickness": True, "noise": 1e-3}
+    result = harmonic.fit(data, FREQUENCY, start, **options)
+    np.testing.assert_allclose(result.value.speed, BLOCKS[1], rtol=1e-3)
 
 
 @pytest.mark.slow

@@ -128,6 +128,13 @@ def test_an_absent_datum_counts_for_nothing():
     assert result.stats["chi"] == pytest.approx(np.std((MATRIX @ mean - OBSERVED)[kept]) / 0.12)
 
 
+def test_relative_errors_of_complex_data_are_amplitude_and_phase():
+    observed = np.array([-2 + 1j, 3j])
+    survey = fitting.Data(linear.identity, observed, fitting.Gaussian(0.1, log=True))
+    rows = survey.noise.rows(observed * np.exp(0.2 - 0.3j), survey.observed)
+    np.testing.assert_allclose(rows, [[2, 2], [-3, -3]])
+
+
 def test_the_densities_are_scipys():
     def change(density):
         return density(linear.TRUTH) - density(1.1 * linear.TRUTH)

@@ -6,6 +6,7 @@ import pytest
 import scipy.signal
 
 from jaxinv import Status, fitting
+from jaxinv.fitting import _trust
 from jaxinv.fitting._search import search
 from jaxinv.fitting._solve import conclude
 from jaxinv.fitting._trust import judge
@@ -62,6 +63,15 @@ def test_correlated_residuals_widen_the_unknowns_that_they_resemble():
     assert np.mean(scores[:, :2] < 2) > 0.9  # 0.58 without the test of the spectrum
     assert np.median(result.stats["widening"]) > 1.5
     assert np.median(result.std[:, 2]) < 1.2 * NOISE * np.sqrt(2 / 1024)
+
+
+def test_only_an_echo_is_one_sided():
+    white = np.random.default_rng(0).standard_normal((2, 128))
+    correlated = np.cumsum(white, axis=1)
+    echo = 2 * np.exp(-0.7j * np.arange(128))
+    assert not _trust.one_sided(white, 1.25)
+    assert not _trust.one_sided(correlated, 1.25)
+    assert _trust.one_sided(white + np.stack([echo.real, echo.imag]), 1.25)
 
 
 def test_a_missed_echo_is_a_poor_fit_though_chi_is_small():

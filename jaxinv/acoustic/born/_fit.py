@@ -17,7 +17,9 @@ from jaxinv.core import _checks, _compile, _flat, _sharding
 from jaxinv.core._doubts import Doubts, checked_doubts
 from jaxinv.core._failure import report
 from jaxinv.core.result import Result, Status
-from jaxinv.fitting._solve import misfit, narrow
+from jaxinv.fitting._search import search
+from jaxinv.fitting._solve import conclude, misfit, narrow
+from jaxinv.fitting._source import shows_phase_error
 
 _Inputs = tuple[Field, Survey, Array | None, Doubts]
 
@@ -163,7 +165,10 @@ def _top_errors(x: tuple[Array, ...], medium: Medium) -> Array:
 @functools.partial(_compile.jit, static_argnames=["layers", "robust"])
 def _fit(inputs: _Inputs, max_steps: Array, layers: int, robust: bool) -> Result[Medium]:
     posterior = _problem(inputs, layers, robust)
-    result = fitting.solve(posterior, max_steps=max_steps)
+    end = search(posterior, max_steps=max_steps)
+    result = conclude(posterior, end)
     assert result.std is not None
     valid = result.std.speed < _VALID_STD * result.value.speed
-    return narrow(result, valid, misfit=misfit(posterior, result))
+    # Changes in damping mimic a phase shift of the source almost to within the noise.
+    shifted = shows_phase_error(posterior, end, result.stats["widening"]), Status.POOR_FIT
+    return narrow(result, valid, shifted, misfit=misfit(posterior, result))

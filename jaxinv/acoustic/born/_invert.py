@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float
 from jaxinv.acoustic.born._forward import Field, Frequencies, band, checked_frequency, wavenumber
 from jaxinv.core import _checks, _sharding
 from jaxinv.core._covariance import safe_sqrt
+from jaxinv.core._doubts import Doubts, checked_doubts
 from jaxinv.core._failure import first_failure, report, screen
 from jaxinv.core._layered import Record
 from jaxinv.core.result import Result, Status
@@ -71,6 +72,9 @@ def invert(
     top_damping: ArrayLike = 0.0,
     corners: ArrayLike | None = None,
     noise: ArrayLike | None = None,
+    wavelet_std: ArrayLike | None = None,
+    phase_std: ArrayLike | None = None,
+    noise_correlation: ArrayLike | None = None,
 ) -> Result[Image]:
     """The perturbation and the reflectivity of the Born approximation.
 
@@ -92,11 +96,26 @@ def invert(
         corners: Those of the `trapezoid` band that the field carries. Data that end abruptly ring,
             so multiply them by one.
         noise: The standard deviation of the real and of the imaginary parts of the field.
+        wavelet_std: The relative error of the source's strength.
+        phase_std: The error of its phase in degrees.
+        noise_correlation: The correlation length of the noise, in frequency steps.
+
+    Returns:
+        The image. If any of those errors is stated, `std` is what they cause in it. That leaves
+        out the error of the Born approximation itself.
     """
     field, survey, noise = checked_data(field, frequency, top_speed, top_damping, corners, noise)
     depths = _checks.as_real("depths", depths, survey.speed.dtype, ndim=1)
     _checks.non_negative("depths", depths)
-    return report(_invert(field, survey, depths, noise))
+    if noise is None and noise_correlation is not None:
+        raise ValueError("noise_correlation needs noise.")
+    doubts = checked_doubts(
+        depths.dtype,
+        wavelet_std=wavelet_std,
+        phase_std=phase_std,
+        noise_correlation=noise_correlation,
+    )
+    return report(_invert(field, survey, depths, noise, doubts))
 
 
 def checked_data(
@@ -164,8 +183,11 @@ def _quadrature(nodes: Field, start: Array) -> Field:
 
 
 @_sharding.jit
-def _invert(field: Field, survey: Survey, depths: Array, noise: Array | None) -> Result[Image]:
+def _invert(
+    field: Field, survey: Survey, depths: Array, noise: Array | None, doubts: Doubts
+) -> Result[Image]:
     field, survey, screened = survey.screened(field)
+    screened = jnp.where(doubts.physical, screened, Status.NOT_PHYSICAL.value)
     usable = screened == Status.OK.value
     # Past this gain the image holds only rounding errors.
     precise = depths * survey.damping < -0.75 * jnp.log(jnp.finfo(depths.dtype).eps) * survey.speed
@@ -174,13 +196,24 @@ def _invert(field: Field, survey: Survey, depths: Array, noise: Array | None) ->
 
     def at(depth: Array) -> tuple[Array, Array]:
         weights = weights_at(depth)
-        return (weights @ field).real, safe_sqrt(jnp.sum((weights * weights.conj()).real, axis=1))
+        image = weights @ field
+        variance = jnp.zeros_like(image.real)
+        if noise is not None:
+            parts = jnp.stack([weights.real, weights.imag])
+            (by_white,) = jax.vjp(doubts.coloured, parts)[1](parts)
+            variance += noise**2 * jnp.sum(by_white**2, axis=(0, 2))
+        if doubts.wavelet_std is not None:
+            variance += (doubts.wavelet_std * image.real) ** 2
+        if doubts.phase_std is not None:
+            variance += (jnp.deg2rad(doubts.phase_std) * image.imag) ** 2
+        return image.real, safe_sqrt(variance)
 
-    values, gains = jax.lax.map(at, jnp.where(precise, depths, 0), batch_size=1024)
+    values, stds = jax.lax.map(at, jnp.where(precise, depths, 0), batch_size=1024)
     status = first_failure(
         (~inside.all(), Status.RECORD_TOO_SHORT),
         (~precise.all(), Status.PRECISION_LOST),
     )
     status = jnp.where(usable, status, screened)
-    std = None if noise is None else Image(jnp.zeros_like(depths), *(noise * gains.T))
+    stated = noise is not None or doubts.declared
+    std = Image(jnp.zeros_like(depths), *stds.T) if stated else None
     return Result(Image(depths, *values.T), status, usable & inside & precise, std)

@@ -12,13 +12,14 @@ from jaxinv import fitting
 from jaxinv.acoustic._medium import Medium, checked_medium
 from jaxinv.acoustic.harmonic import _sommerfeld
 from jaxinv.acoustic.harmonic._forward import model_near
+from jaxinv.acoustic.harmonic._search import find_optimum, sines
 from jaxinv.acoustic.harmonic._survey import Data, Survey, checked_data
 from jaxinv.core import _checks, _compile
 from jaxinv.core._doubts import Doubts, checked_doubts
 from jaxinv.core._failure import all_finite, all_positive, report, screen
 from jaxinv.core.result import Result
 from jaxinv.fitting._priors import ScaledBySource
-from jaxinv.fitting._solve import misfit, narrow
+from jaxinv.fitting._solve import conclude, misfit, narrow
 
 _VALID_STD = 0.25  # the largest relative standard deviation of a valid layer
 _FIRST_STEP = 0.1  # in each logarithm; more would turn deep echoes by over a cycle
@@ -69,7 +70,8 @@ def fit(
 
     where Δ is the change across an interface. Unlike `invert`, it is stable through fast layers and
     allows trapped modes. The minimum is local: the start must have the phase of the deepest echo
-    right to about a quarter of a cycle.
+    right to about a quarter of a cycle. If the misfit is poor, a second search begins with the
+    steep waves and widens the angles.
 
     Args:
         data: `[frequency, point]`, as `forward` returns them.
@@ -87,8 +89,9 @@ def fit(
         fit_thickness: Whether the thicknesses are unknown too, which suits a few thick layers.
         nodes: With `offsets`, the size of the quadrature, which is set up once for `start`. It is
             needed under `jit`, `vmap` and `grad`.
-        max_steps: The most trial media.
-        prior_std: The relative spread of each unknown about `start`. By default it is unlimited.
+        max_steps: The most trial media in each search.
+        prior_std: The relative spread of each unknown about `start`. On a grid it keeps the
+            density from drifting. By default it is unlimited.
         wavelet_std: The relative error of the source's strength, which is then fitted too.
         phase_std: The error of its phase in degrees, likewise.
         top_std: The relative error of the first layer's speed and density, likewise.
@@ -199,7 +202,9 @@ def _problem(inputs: _Inputs, options: _Options) -> fitting.Problem:
     if typical_step is not None:
         priors.append(ScaledBySource(fitting.Smooth(_logarithms, typical_step)))
     if prior_std is not None:
-        priors.append(fitting.Near(prior_std))
+        # Together with the steps, these rows make a Markov series whose spread is `prior_std`.
+        looser = 1 if typical_step is None else jnp.maximum(2 * prior_std / typical_step, 1)
+        priors.append(fitting.Near(looser * prior_std))
     if doubts.top_std is not None:
         # A traced zero cannot be dropped, so it holds the top to about its rounding.
         top_std = jnp.maximum(doubts.top_std, jnp.finfo(start.speed.dtype).eps ** 0.5)
@@ -219,7 +224,8 @@ def _top(medium: Medium) -> Float[Array, "2 1"]:
 @functools.partial(_compile.jit, static_argnames="options")
 def _fit(inputs: _Inputs, options: _Options, max_steps: ArrayLike) -> Result[Medium]:
     posterior = _problem(inputs, options)
-    result = fitting.solve(posterior, max_steps=jnp.asarray(max_steps, jnp.int32))
+    sine, limit = sines(inputs.survey, inputs.start), jnp.asarray(max_steps, jnp.int32)
+    result = conclude(posterior, find_optimum(posterior, sine, limit))
     value, std = result.value, result.std
     assert std is not None
     valid = jnp.maximum(std.speed / value.speed, std.density / value.density) < _VALID_STD

@@ -15,9 +15,12 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxinv.acoustic.harmonic._survey import Survey
 from jaxinv.acoustic.oblique._reflectivity import vertical_slowness
 from jaxinv.core import tikhonov
+from jaxinv.core._doubts import Doubts
 
 # How many other sets of images are drawn that fit the data as well. Their scatter gives `std`.
-_DRAWS = 8
+_DRAWS = 16
+# Weights along the points, for the local size of a residual. A critical angle spoils about so many.
+_NEARBY = np.array([1, 2, 3, 4, 3, 2, 1]) / 16
 # The least misfit, as a fraction of the data, that is taken as a sign of a trapped mode.
 _FAINTEST_MODE = 1e-4
 # Discrete images match decaying waves only so well. A closer fit makes the Laplace step blow up.
@@ -43,6 +46,7 @@ class Reflection(NamedTuple):
     spectra: Complex[Array, "draws sources"]  # R on the `Line`: the estimate, then the draws
     reach: Float[Array, ""]  # the depth that the last image stands for
     misfit: Float[Array, ""]  # in units of the noise, or else of the data
+    share: Float[Array, ""]  # the misfit in units of the data
     trapped: Bool[Array, ""]  # the data hold echoes from above the top, as a trapped mode gives
 
 
@@ -69,6 +73,7 @@ def reflection(
     normal: Float[Array, "draws sources+2*point"],
     top: Top,
     line: Line,
+    doubts: Doubts,
     *,
     sources: int,
     free_surface: bool,
@@ -104,17 +109,21 @@ def reflection(
 
     scaled = kernel * size[None]
     floor = precision * jnp.linalg.norm(scaled, axis=1)
-    strengths, residual, misfit = _solve(scaled, data, noise, floor, used, normal)
+    errors = doubts.coloured(normal[:, sources:].reshape(len(normal), 2, -1))
+    normal = normal.at[:, sources:].set(errors.reshape(len(normal), -1))
+    strengths, residual, share = _solve(scaled, data, noise, floor, used, normal)
+    rms = jnp.sqrt(jnp.sum(jnp.abs(residual) ** 2) / (2 * jnp.maximum(used.sum(), 1)))
+    misfit = share if noise is None else rms
     trapped = jnp.bool_(False)
     if survey.offsets is None:
-        trapped = _is_acausal(residual * travelling, kernel[:, :32])
+        trapped = _is_acausal(residual * travelling, kernel[:, :32], doubts.neighbour_correlation)
         trapped &= misfit > (_FAINTEST_MODE if noise is None else 0.5)
     wanted = line.grid(sources) - 1j * line.damping
     waves = by_image(jnp.exp(-1j * jnp.outer(wanted, with_partner)))
     spectra = jnp.matmul(strengths * size[None], waves.T, precision="highest")
     if paired:  # these images are those of y′/y + ik
         spectra = spectra / (2j * wanted[None] - spectra)
-    return Reflection(spectra, depth[-1] / 2, misfit, trapped)
+    return Reflection(spectra, depth[-1] / 2, misfit, share, trapped)
 
 
 def random_numbers(data: Array, sources: int) -> Float[Array, "frequency draws sources+2*point"]:
@@ -137,10 +146,13 @@ def _to_reflection(
     return converted, jnp.maximum(jnp.abs(gain), 1)
 
 
-def _is_acausal(residual: Array, nearest: Complex[Array, "point images"]) -> Bool[Array, ""]:
+def _is_acausal(
+    residual: Array, nearest: Complex[Array, "point images"], correlation: Any
+) -> Bool[Array, ""]:
     """Whether the mirrors of the nearest images explain far more than they would of noise."""
     echoes = (residual @ nearest).real
-    return jnp.mean(echoes**2) > 3 * jnp.sum(jnp.abs(residual) ** 2)
+    colour = (1 + correlation) / (1 - correlation)  # the gain of such noise on the nearest
+    return jnp.mean(echoes**2) > 3 * colour * jnp.sum(jnp.abs(residual) ** 2)
 
 
 def _spherical_waves(
@@ -165,30 +177,35 @@ def _in_pairs(fields: Complex[Array, "rows images+1"], spacing: Array) -> Array:
 def _solve(
     kernel: Array, data: Array, noise: Array | None, floor: Array, used: Array, normal: Array
 ) -> tuple[Float[Array, "draws sources"], Complex[Array, "point"], Float[Array, ""]]:
-    """The likeliest strengths if each has unit variance, and draws; the residual; the misfit."""
+    """The likeliest strengths if each has unit variance, and draws; the residual; its share."""
     weight = jnp.tile(used / (floor if noise is None else jnp.maximum(floor, noise)), 2)
     matrix = weight[:, None] * jnp.concatenate([kernel.real, kernel.imag])
     target = weight * jnp.concatenate([data.real, data.imag])
     strengths, errors = jnp.split(normal, [kernel.shape[1]], axis=1)
     count = 2 * jnp.maximum(used.sum(), 1).astype(floor.dtype)
 
-    def attempt(variance: Array, _: None) -> tuple[Array, Any]:
+    def attempt(variances: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Any]:
+        variance, local = variances
         # What the solver misses of made-up strengths is distributed as what it misses of the truth.
-        made_up = jax.lax.stop_gradient(strengths @ matrix.T + jnp.sqrt(variance) * errors)
+        made_up = jax.lax.stop_gradient(strengths @ matrix.T + jnp.sqrt(local)[None] * errors)
         found = jax.vmap(lambda rhs: tikhonov.solve(matrix, rhs, alpha=variance).value)(
             jnp.concatenate([target[None], made_up])
         )
         residual = target - matrix @ found[0]
         # A fit takes up about half of the noise.
-        measured = (2 if noise is None else 1) * (residual @ residual) / count
-        return jnp.maximum(measured, 1), (found, residual)
+        squares = (2 if noise is None else 1) * residual**2
+        measured = jnp.maximum(squares.sum() / count, 1)
+        # Late echoes ring near a critical angle, where an error costs far more than elsewhere.
+        by_point = jnp.pad(squares.reshape(2, -1).mean(0), len(_NEARBY) // 2, "symmetric")
+        nearby = jnp.convolve(by_point, _NEARBY.astype(squares.dtype), "valid")
+        return (measured, jnp.tile(jnp.maximum(nearby, measured), 2)), (found, residual)
 
     # A first attempt measures what no images explain: noise, and echoes from below the last one.
-    attempts = jax.lax.scan(attempt, jnp.ones_like(count), length=2)[1]
+    attempts = jax.lax.scan(attempt, (jnp.ones_like(count), jnp.ones_like(target)), length=2)[1]
     found, residual = (each[-1] for each in attempts)
     draws, residual, target = jax.lax.stop_gradient(
         (found[:1] + found[1:] - strengths, residual, target)
     )
-    unit = count if noise is not None else target @ target + 1e8 * count  # data may be all zero
-    misfit = jnp.sqrt(residual @ residual / unit)
-    return jnp.concatenate([found[:1], draws]), jax.lax.complex(*jnp.split(residual, 2)), misfit
+    unit = target @ target + (1e8 if noise is None else 1) * count  # data may be all zero
+    share = jnp.sqrt(residual @ residual / unit)
+    return jnp.concatenate([found[:1], draws]), jax.lax.complex(*jnp.split(residual, 2)), share

@@ -1,26 +1,34 @@
 """Speed and density from the potentials at two or more frequencies."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from jaxinv.acoustic._medium import Medium
 from jaxinv.acoustic.harmonic import _images
 from jaxinv.acoustic.harmonic._images import Line, Top
 from jaxinv.acoustic.harmonic._potential import METHODS
-from jaxinv.acoustic.harmonic._profiles import profiles
+from jaxinv.acoustic.harmonic._profiles import Pair, Profiles, profiles
 from jaxinv.acoustic.harmonic._survey import Data, Survey, checked_data
 from jaxinv.core import _checks, _sharding
 from jaxinv.core._checks import positive_number
-from jaxinv.core._failure import all_positive, first_failure, report, until_first_false
+from jaxinv.core._doubts import Doubts, checked_doubts
+from jaxinv.core._failure import all_positive, first_failure, report, screen, until_first_false
+from jaxinv.core._propagate import linearised_std
 from jaxinv.core.result import Result, Status
 
 _TRUSTED_SPREAD = 0.05  # the largest relative standard deviation of a valid layer
 _POOR_MISFIT = 3.0  # in units of the noise
-_POOR_FRACTION = 0.2  # of the data, if the noise is not stated
+_POOR_SHARE = 0.2  # of the data. A smaller misfit only widens `std`, however small the noise.
+# Data that hide a trapped mode are those of another medium, in which speed wavers and density
+# collapses. It falls by this factor within a wavelength or two of where its error begins.
+_COLLAPSE, _WAVERING = 0.5, 1e-3
+_LEAST_BELOW = 16  # layers under those asked for, in which a collapse is sought too
 
 
 def invert(
@@ -40,6 +48,10 @@ def invert(
     sources: int | None = None,
     method: str = "miura",
     deconvolution: bool = False,
+    wavelet_std: ArrayLike | None = None,
+    phase_std: ArrayLike | None = None,
+    top_std: ArrayLike | None = None,
+    noise_correlation: ArrayLike | None = None,
 ) -> Result[Medium]:
     """Speed and density against depth, with no starting model (Yagle 1985, 7.2 and 7.3).
 
@@ -50,7 +62,8 @@ def invert(
 
     Detail finer than about half the longest wavelength is smoothed away. Errors grow as
     exp(2∫√V dz) through a layer that is faster than the top, so low frequencies see deeper. A layer
-    that is slower can trap a mode, which ends in `POOR_FIT` if the data show it.
+    that is slower can trap a mode. That is a `POOR_FIT` if the data show it, and so is its other
+    mark: a density that falls to half of the top's while the speed varies.
 
     Args:
         data: `[frequency, point]`, as `forward` returns them.
@@ -75,12 +88,17 @@ def invert(
         method: "miura" or "direct", as for `potential`. "direct" needs `dz` to be at most an eighth
             of the longest wavelength if density jumps.
         deconvolution: As for `potential`.
+        wavelet_std: The relative error of the source's strength, which enters `std`.
+        phase_std: The error of its phase in degrees, likewise.
+        top_std: The relative error of `top_speed` and `top_density`, likewise.
+        noise_correlation: The correlation length of the noise, in points.
 
     Returns:
-        Equal layers, the first of which holds the given values. `std` is the scatter of eight other
-            solutions that fit as well, and leaves out smoothing. `valid` ends where it, or the
-            error due to `dz` and `band`, passes 5%. `stats` has the `band`, and the `misfit` of the
-            images in units of `noise`, or else of the data.
+        Equal layers, the first of which holds the given values. `std` joins the scatter of sixteen
+            other solutions that fit as well, the error due to `dz` and `band`, that of the source
+            and the top, and the detail that smoothing removes. `valid` ends where any but the last
+            passes 5%. `stats` has the `band`, and the `misfit` of the images in units of `noise`,
+            or else of the data.
     """
     data, survey, noise = checked_data(data, frequency, wavenumber, offsets, noise)
     dtype = survey.frequency.dtype
@@ -95,6 +113,13 @@ def invert(
     if sources is None:
         sources = min(max((2 if offsets is None else 4) * data.shape[1], 32), 1024)
     _checks.one_of("method", method, METHODS)
+    doubts = checked_doubts(
+        dtype,
+        wavelet_std=wavelet_std,
+        phase_std=phase_std,
+        top_std=top_std,
+        noise_correlation=noise_correlation,
+    )
     return report(
         _invert(
             data,
@@ -105,6 +130,7 @@ def invert(
             top_gradient,
             positive_number("dz", dz, dtype),
             None if band is None else positive_number("band", band, dtype),
+            doubts,
             layers=_checks.count("layers", layers),
             sources=_checks.count("sources", sources, least=32),
             free_surface=bool(free_surface),
@@ -126,6 +152,7 @@ def _invert(
     top_gradient: Array,
     dz: Array,
     band: Array | None,
+    doubts: Doubts,
     *,
     layers: int,
     sources: int,
@@ -135,10 +162,11 @@ def _invert(
 ) -> Result[Medium]:
     positive = (noise, top_speed, top_density, dz, band)
     physical = survey.physical & all_positive(*jax.tree.leaves(positive))
-    physical &= jnp.isfinite(top_gradient)
-    survey, top_gradient, (noise, top_speed, top_density, dz, band) = jax.tree.map(
-        lambda leaf: jnp.where(physical, leaf, 1), (survey, top_gradient, positive)
+    physical &= jnp.isfinite(top_gradient) & doubts.physical
+    (survey, top_gradient, doubts, positive), _ = screen(
+        (survey, top_gradient, doubts, positive), physical=physical
     )
+    noise, top_speed, top_density, dz, band = positive
     finite = jnp.isfinite(data).all()
     data = jnp.where(finite & physical, data, 0)
     top = Top(top_speed, top_gradient / top_density)
@@ -148,37 +176,77 @@ def _invert(
     damped = free_surface and survey.offsets is not None
     line = Line(band, damped * jnp.minimum(0.05 * band, 1.5 / (dz * layers)))
 
-    each = functools.partial(
-        _images.reflection, top=top, line=line, sources=sources, free_surface=free_surface
-    )
-    images = jax.vmap(each)(data, noise, survey, _images.random_numbers(data, sources))
     grazing = 2 * jnp.pi * survey.frequency / top_speed
     separable = jnp.ptp(grazing) > jnp.finfo(dz.dtype).eps ** 0.25 * grazing.max()
     grazing = jnp.where(separable, grazing, jnp.arange(len(data), dtype=dz.dtype) * band)
-    found = profiles(images.spectra, grazing, line, top, dz, layers, method, deconvolution)
-    reached = dz * jnp.arange(1, layers + 1, dtype=dz.dtype) <= images.reach.min()
+    deeper = layers + max(layers // 2, _LEAST_BELOW)
+
+    def solved(data: Data, faster: Array) -> tuple[_images.Reflection, Profiles]:
+        """If the top's speed is `faster` times the stated one."""
+        shared = top._replace(speed=faster * top.speed), line, doubts
+
+        def images_of(*row: Any) -> _images.Reflection:
+            return _images.reflection(*row, *shared, sources=sources, free_surface=free_surface)
+
+        images = jax.vmap(images_of)(data, noise, survey, _images.random_numbers(data, sources))
+        grid = dz, deeper, max(2 * layers, 64)
+        return images, profiles(
+            images.spectra, grazing / faster, line, top, *grid, method, deconvolution
+        )
+
+    images, found = solved(data, jnp.ones_like(dz))
+    reached = dz * jnp.arange(1, deeper + 1, dtype=dz.dtype) <= images.reach.min()
+    errors = jnp.stack([found.spread, found.bias, found.miscalibration])
+    trapped = images.trapped.any() | _collapses(found, reached)
+    if (declared := _declared_errors(solved, data, doubts)) is not None:
+        errors = jnp.concatenate([errors, declared[None]])
+    errors, detail, reached = errors[..., :layers], found.detail[:, :layers], reached[:layers]
+    sound = found.sound[:layers]
 
     usable = physical & finite & separable
-    kept = (found.sound & reached & usable).at[0].set(True)
+    kept = (sound & reached & usable).at[0].set(True)
     last = jnp.minimum(jnp.arange(layers), kept.sum() - 1)  # a failure repeats the layer above it
     thickness = jnp.full(layers - 1, dz)
     speed, density = found.value[:, last]
     value = Medium(thickness, top_speed * speed, top_density * density)
-    std = Medium(0 * thickness, value.speed * found.spread[0], value.density * found.spread[1])
-    certain = (jnp.maximum(found.spread, found.bias) < _TRUSTED_SPREAD).all(0)
-    valid = until_first_false(kept & certain) & usable & ~images.trapped.any()
+    spread = jnp.sqrt(jnp.sum(errors**2, axis=0) + detail**2)
+    std = Medium(0 * thickness, value.speed * spread[0], value.density * spread[1])
 
-    misfit = images.misfit.max()
-    poor = images.trapped.any() | (misfit > (_POOR_FRACTION if noise is None else _POOR_MISFIT))
+    misfit, poor = images.misfit.max(), images.share > _POOR_SHARE
+    poor = trapped | (poor if noise is None else poor & (images.misfit > _POOR_MISFIT)).any()
+    valid = until_first_false(kept & (errors < _TRUSTED_SPREAD).all((0, 1))) & usable & ~poor
     status = first_failure(
         (~physical, Status.NOT_PHYSICAL),
         (~finite, Status.NON_FINITE),
         (~separable, Status.INSEPARABLE),
         (poor, Status.POOR_FIT),
-        (found.imprecise, Status.PRECISION_LOST),
-        ((reached & ~found.sound).any(), Status.BREAKDOWN),
+        (found.imprecise & ~sound.all(), Status.PRECISION_LOST),
+        ((reached & ~sound).any(), Status.BREAKDOWN),
         (~reached[-1], Status.RECORD_TOO_SHORT),
         (~valid[:2].all(), Status.UNDETERMINED),
     )
     std, stats = jax.lax.stop_gradient((std, {"misfit": misfit, "band": band}))
     return Result(value, status, valid, std, stats)
+
+
+def _collapses(found: Profiles, reached: Bool[Array, "layers"]) -> Bool[Array, ""]:
+    """Whether the profiles have the mark of a hidden trapped mode, where they are certain."""
+    errors = jnp.maximum(found.spread, found.bias)
+    certain = until_first_false(found.sound & reached & (errors < 2 * _TRUSTED_SPREAD).all(0))
+    wavers = jnp.abs(found.value[0] - 1) > _WAVERING + 3 * errors[0]
+    return (certain & wavers).any() & (certain & (found.value[1] < _COLLAPSE)).any()
+
+
+def _declared_errors(
+    solved: Callable[[Data, Array], tuple[Any, Profiles]], data: Data, doubts: Doubts
+) -> Pair | None:
+    """The relative std that the source and the top add, to first order."""
+    stds = doubts.wavelet_std, doubts.phase_std, doubts.top_std, doubts.top_std
+    if all(std is None for std in stds):
+        return None
+
+    def logarithms(strength: Array, phase: Array, speed: Array, density: Array) -> Pair:
+        found = solved(data * jnp.exp(strength + 1j * jnp.deg2rad(phase)), jnp.exp(speed))[1]
+        return jnp.log(found.value) + jnp.stack([speed, density])[:, None]
+
+    return linearised_std(logarithms, [jnp.zeros((), data.real.dtype)] * len(stds), stds)

@@ -108,7 +108,7 @@ def strip_cells(
             radius=radius,
         )
     else:
-        stripped = lattice.strip(spikes[:, :count], free_surface=free_surface, method="plain")
+        stripped = lattice.strip(spikes[:, :count], free_surface=free_surface)
     # V = u″/u for u = exp(−∫r). In this form a step in density is integrated back exactly.
     steps = jnp.arctanh(stripped.value)
     cells = jnp.expm1(-steps) + jnp.expm1(shift(steps.T, 1).T)
