@@ -19,6 +19,7 @@ class Solution(NamedTuple):
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
     remainder: Float[Array, ""]  # relative to the right side, as `tolerance` is
+    error: Float[Array, ""]  # of x, relative: the remainder over the least curvature met
     direction: Vector  # the last one tried: if curvature stopped the solve, it has none
     stiffest: Float[Array, ""]  # a lower limit of the largest eigenvalue
 
@@ -30,6 +31,7 @@ class _State(NamedTuple):
     energy: Array  # remainder · preconditioned remainder
     products: tuple[Array, Array, Array]  # x·x, x·direction, direction·direction in that norm
     stiffest: Array  # the largest Rayleigh quotient met
+    softest: Array  # the least
     steps: Array
     stopped: Array
 
@@ -42,11 +44,13 @@ def solve(
     max_steps: ArrayLike,
     preconditioner: Linear | None = None,
     radius: ArrayLike = jnp.inf,
+    accuracy: float | None = None,
 ) -> Solution:
     """Solve `matrix(x) = right` for a symmetric matrix, from zero.
 
     It stops on the boundary `radius` (Steihaug's rule), and before a direction that has no
-    positive curvature, so a singular or indefinite matrix gives a finite answer.
+    positive curvature, so a singular or indefinite matrix gives a finite answer. A small
+    remainder can hide a large error, so it also goes on until `error` is below `accuracy`.
     """
     precondition = preconditioner or (lambda vector: vector)
     eps = jnp.finfo(right.dtype).eps
@@ -80,13 +84,24 @@ def solve(
                 energy + memory**2 * dd,
             ),
             stiffest=jnp.maximum(state.stiffest, curvature / dd),
+            softest=jnp.minimum(state.softest, jnp.where(curved, curvature / dd, jnp.inf)),
             steps=state.steps + 1,
             stopped=~curved | (stride >= to_edge),
         )
 
+    def error(state: _State) -> Array:
+        size = state.softest * jnp.sqrt(state.products[0])
+        return jnp.where(state.energy == 0, 0, jnp.sqrt(jnp.abs(state.energy)) / size)
+
+    def going(state: _State) -> Array:
+        wanted = state.energy > goal
+        if accuracy is not None:
+            wanted |= error(state) > accuracy
+        return wanted & (state.steps < max_steps) & ~state.stopped
+
     zero = jnp.zeros_like(energy)
     end = jax.lax.while_loop(
-        lambda state: (state.energy > goal) & (state.steps < max_steps) & ~state.stopped,
+        going,
         advance,
         _State(
             jnp.zeros_like(right),
@@ -95,6 +110,7 @@ def solve(
             energy,
             (zero, zero, energy),
             zero,
+            zero + jnp.inf,
             jnp.int32(0),
             jnp.bool_(False),
         ),
@@ -105,6 +121,7 @@ def solve(
         steps=end.steps,
         converged=end.energy <= goal,
         remainder=jnp.sqrt(jnp.abs(end.energy) / jnp.where(energy > 0, energy, 1)),
+        error=error(end),
         direction=end.direction,
         stiffest=end.stiffest,
     )

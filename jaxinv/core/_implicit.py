@@ -24,6 +24,8 @@ from jaxinv.core._flat import Bounds, Vector
 
 # Conjugate gradients need n steps in exact arithmetic, and several times more with rounding.
 _CG_STEPS_PER_UNKNOWN = 10
+# Their estimated relative error is brought below the first, and is refused above the second.
+_CG_ACCURACY, _CG_WORST_ERROR = 1e-3, 0.05
 # The mixed derivative ∂θ∇F is formed whole if it takes no more room than this many Jacobians.
 _MOST_JACOBIANS = 8
 
@@ -232,11 +234,13 @@ def _matrix_free_tangent(variation: _Variation, x: Vector, preconditioner: Any) 
             hessian,
             right,
             tolerance=eps**0.7,
+            accuracy=_CG_ACCURACY,
             max_steps=100 + _CG_STEPS_PER_UNKNOWN * x.size,
             preconditioner=preconditioner and (lambda vector: preconditioner((x, vector))),
         )
         # A solve that stalls with a third of the digits is still of use.
-        return jnp.where(solution.remainder <= eps ** (1 / 3), solution.x, jnp.nan)
+        sound = (solution.remainder <= eps ** (1 / 3)) & (solution.error <= _CG_WORST_ERROR)
+        return jnp.where(sound, solution.x, jnp.nan)
 
     if _flat.is_reverse_only(variation.function, x):
         pull_back = jax.vjp(jax.grad(variation.function), x)[1]

@@ -182,3 +182,29 @@ def test_a_function_that_is_not_linear_is_reported():
 def test_bad_arguments_are_named(changes, message):
     with pytest.raises(ValueError, match=message):
         tikhonov.solve(**{"operator": BLUR, "data": DATA, "alpha": 1.0} | changes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("roughness", [None, jnp.diff])
+def test_a_function_in_float32_is_right_with_its_slope_or_says_so(roughness):
+    rng, depth = np.random.default_rng(3), np.linspace(0, 1, 48)
+    blur = 1 / (1 + (np.subtract.outer(depth, depth) / 0.15) ** 2) / 20
+    data = blur @ np.abs(np.cos(5 * depth)) + 2e-4 * rng.standard_normal(48)
+    blur, data = blur.astype("float32"), data.astype("float32")
+    alphas = np.float32(10.0 ** -np.arange(2, 11))
+
+    def fit(alpha):
+        result = tikhonov.solve(lambda x: blur @ x, data, alpha=alpha, roughness=roughness)
+        return result.value, result
+
+    slopes, result = jax.jit(jax.vmap(jax.jacfwd(fit, has_aux=True)))(alphas)
+    assert result.ok[:5].all()
+    assert np.isfinite(slopes[:5]).all()
+    matrix, rough = blur.astype(float), np.eye(48) if roughness is None else np.diff(np.eye(48)).T
+    for index in np.flatnonzero(result.ok):
+        hessian = matrix.T @ matrix + alphas[index] * rough.T @ rough
+        x = np.linalg.solve(hessian, matrix.T @ data)
+        slope = -np.linalg.solve(hessian, rough.T @ rough @ x)
+        assert np.linalg.norm(result.value[index] - x) < 2e-3 * np.linalg.norm(x)
+        if not np.isnan(slopes[index]).all():
+            assert np.linalg.norm(slopes[index] - slope) < 2e-2 * np.linalg.norm(slope)

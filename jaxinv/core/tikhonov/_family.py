@@ -12,6 +12,7 @@ class Solution(NamedTuple):
     residual: Array  # b − Ax
     converged: Array
     stats: dict[str, Any]
+    rounded: Any = False  # rounding, and not the number of steps, kept it from converging
 
 
 class Family(NamedTuple):

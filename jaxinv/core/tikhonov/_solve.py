@@ -52,8 +52,9 @@ def solve(
         shape: The shape of x for a function. By default that of `prior`, or else of `data`. There
             x is complex if `prior` is, or without a prior if `data` is.
         tolerance: For a function: the relative residual of the normal equations at which to stop.
-            By default 1e-12, or 1e-6 in float32.
-        max_steps: For a function: the most iterations in one solve. By default 100 + 10n.
+            The answer is then refined until its relative error is about the root of this, or else
+            is `PRECISION_LOST`. By default 1e-12, or 1e-6 in float32.
+        max_steps: For a function: the most iterations in each pass. By default 100 + 10n.
 
     Returns:
         x, with a leading axis on every field if `alpha` is an array. `stats` has `alpha`, `misfit`
@@ -239,6 +240,7 @@ def _solve_one(
     status = first_failure(
         (~finite, Status.NON_FINITE),
         (~physical, Status.NOT_PHYSICAL),
+        (solution.rounded, Status.PRECISION_LOST),
         (~solution.converged, Status.NOT_CONVERGED),
         otherwise=status,
     )
