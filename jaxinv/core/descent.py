@@ -1,23 +1,27 @@
 """Minimisation by any optax optimiser, for problems too large for a Jacobian."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks, _flat, _implicit, _sharding
-from jaxinv.core._failure import first_failure, report
+from jaxinv.core import _arguments, _checks, _flat, _implicit, _sharding
+from jaxinv.core._failure import first_failure, report, select
 from jaxinv.core._flat import Vector
 from jaxinv.core.result import Result, Status
 
 __all__ = ["solve"]
 
 _PATIENCE = 5  # steps without a lower cost, after which rounding may be blamed
+_ROUNDINGS = 1000  # a generous count of the rounding errors in a cost
 
 
 def solve(
@@ -35,11 +39,15 @@ def solve(
     `args` and whatever `cost` closes over. That derivative is only as good as the convergence.
     For a sum of squares, `marquardt.solve` with `method="cg"` usually needs far fewer steps.
 
+    The cost must be smooth at its minimum. A search that ends on a kink, as an L1 term has, is
+    `NOT_CONVERGED`: round the kink, for instance as √(x² + ε²).
+
     Args:
         cost: Returns one real number.
         start: A pytree of real or complex arrays, whose dtype sets the precision. The optimiser
-            sees a complex leaf as a real one with a last axis of two.
-        args: A pytree of arrays, passed to `cost`.
+            sees a complex leaf as a real one with a last axis of two. Of a network, only the
+            floating-point leaves are unknown.
+        args: Any pytree, passed to `cost`.
         optimiser: Any optax optimiser; by default L-BFGS with a line search. Build it once, because
             each new one compiles again.
         tolerance: Stop when the gradient over the curvature met in the last step is less than this
@@ -50,7 +58,7 @@ def solve(
         `value` and `valid` shaped as `start`, and no `std`. Without convergence `value` is the
         point of least cost. `stats` has `cost`, `gradient` (its norm) and `steps`.
     """
-    start = _flat.as_unknowns("start", start)
+    start, rebuild = _flat.model_unknowns("start", start)
     if optimiser is not None and not isinstance(optimiser, optax.GradientTransformation):
         raise ValueError("optimiser must be an optax optimiser, such as optax.adam(0.01).")
     dtype = _flat.real_dtype(start)
@@ -59,9 +67,13 @@ def solve(
     tolerance = _checks.as_real("tolerance", tolerance, dtype, ndim=0)
     _checks.non_negative("tolerance", tolerance)
     max_steps = _flat.as_limit("max_steps", max_steps)
-    return report(
-        _solve(_flat.as_argument("cost", cost), start, args, tolerance, max_steps, optimiser)
-    )
+    function = Partial(_of_arrays, _flat.as_argument("cost", cost), rebuild, _arguments.pack(args))
+    result = _solve(function, start, tolerance, max_steps, optimiser)
+    return report(dataclasses.replace(result, value=rebuild(result.value)))
+
+
+def _of_arrays(cost: Partial, rebuild: Partial, args: Partial, x: Any) -> Any:
+    return cost(rebuild(x), args())
 
 
 class _Point(NamedTuple):
@@ -85,21 +97,24 @@ class _State(NamedTuple):
 
 @partial(_sharding.jit, static_argnames="optimiser")
 def _solve(
-    function: Any, start: Any, args: Any, tolerance: Array, max_steps: Any, optimiser: Any
+    function: Any, start: Any, tolerance: Array, max_steps: Any, optimiser: Any
 ) -> Result[Any]:
     def scalar(x: Vector) -> Array:
-        value = jnp.asarray(function(_flat.unflatten(x, start), args))
+        value = jnp.asarray(function(_flat.unflatten(x, start)))
         if value.shape or jnp.iscomplexobj(value):
             raise ValueError(f"cost must return one real number, not {value.dtype}{value.shape}.")
         return value.astype(x.dtype)
 
     cost = _flat.hoist(scalar, _flat.flatten(start))
-    end = _search(*jax.lax.stop_gradient((cost, start, tolerance)), max_steps, optimiser)
+    frozen, origin, tolerance = jax.lax.stop_gradient((cost, start, tolerance))
+    end = _search(frozen, origin, tolerance, max_steps, optimiser)
+    converged = end.converged & _is_smooth(frozen, end.best, _flat.flatten(origin), tolerance)
+    converged |= ~end.best.gradient.any()
     finite = jnp.isfinite(end.best.cost)
     status = first_failure(
         (~(tolerance >= 0), Status.NOT_PHYSICAL),
         (~finite, Status.NON_FINITE),
-        (~end.converged, Status.NOT_CONVERGED),
+        (~converged, Status.NOT_CONVERGED),
     )
     x = _implicit.minimum(cost, end.best.x, ok=finite)
     valid = _flat.unflatten(jnp.broadcast_to(status == Status.OK.value, x.shape), start)
@@ -109,6 +124,17 @@ def _solve(
         "steps": end.steps,
     }
     return Result(_flat.unflatten(x, start), status, valid, None, stats)
+
+
+def _is_smooth(cost: Partial, point: _Point, origin: Vector, tolerance: Array) -> Array:
+    """Whether the gradient is small for the curvature uphill. Across a kink that seems infinite."""
+    eps = float(jnp.finfo(origin.dtype).eps)
+    slope = jnp.linalg.norm(point.gradient)
+    reach = jnp.linalg.norm(point.x) + jnp.linalg.norm(origin)
+    step = jnp.sqrt(jnp.maximum(tolerance, eps)) * jnp.where(reach > 0, reach, 1)
+    uphill = jax.grad(cost)(point.x + step * (point.gradient / slope))
+    ratio = slope / jnp.linalg.norm(uphill - point.gradient)  # of Newton's step to this one
+    return ~((ratio > 1) & (slope * ratio * step > _ROUNDINGS * eps * jnp.abs(point.cost)))
 
 
 def _search(cost: Any, start: Any, tolerance: Array, max_steps: Any, optimiser: Any) -> _State:
@@ -165,12 +191,18 @@ def _search(cost: Any, start: Any, tolerance: Array, max_steps: Any, optimiser: 
             grad=gradient,
             value_fn=partial(objective, unit),
         )
-        best = jax.tree.map(partial(jnp.where, lower | converged), point, state.best)
+        best = select(lower | (converged & state.best.gradient.any()), point, state.best)
         trial = optax.apply_updates(state.trial, updates)
         memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), memory, state.memory)
         steps, done = state.steps + 1, converged | ~finite
-        return _State(trial, memory, unit, point, best, stiffest, idle, steps, converged, done)
+        moved_on = _State(trial, memory, unit, point, best, stiffest, idle, steps, converged, done)
+        # A start with no gradient may be a saddle, so the search begins again beside it.
+        stationary = first & lower & (slope == 0) & jnp.isinf(state.best.cost)
+        return select(stationary, state._replace(trial=beside, best=point), moved_on)
 
+    nudge = eps ** (1 / 3) * np.random.default_rng(0).standard_normal(origin.size)
+    nudge = nudge.astype(origin.dtype) * jnp.where(origin == 0, 1, origin)
+    beside = jax.tree.map(split, _flat.unflatten(origin + nudge, start))
     trial, zero, no = jax.tree.map(split, start), jnp.zeros((), origin.dtype), jnp.bool_(False)
     blank = _Point(
         jnp.where(jnp.isfinite(origin), origin, 0), zero + jnp.inf, jnp.zeros_like(origin)

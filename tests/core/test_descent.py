@@ -63,3 +63,32 @@ def test_bad_arguments_are_named():
         descent.solve(lambda x, _: x, [1.0, 2.0])
     with pytest.raises(ValueError, match="optimiser must be"):
         descent.solve(rosenbrock, [1.0, 2.0], optimiser="adam")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_kink_is_reported_and_a_rounded_one_is_differentiated(dtype):
+    target = np.array([1.5, -0.1, 0.3, -3], dtype)
+
+    def fit(weight, rounding):
+        def cost(x, _):
+            return jnp.sum((x - target) ** 2) / 2 + weight * jnp.hypot(x, rounding).sum()
+
+        result = descent.solve(cost, np.ones(4, dtype))
+        return result.value, result.status
+
+    weights, roundings = np.array([[0.6, 0.6, 0.05], [0, 1e-3, 0]], dtype)
+    slopes, status = jax.jit(jax.vmap(jax.jacfwd(fit, has_aux=True)))(weights, roundings)
+    assert status.tolist() == [Status.NOT_CONVERGED, Status.OK, Status.OK]
+    np.testing.assert_allclose(slopes[1:], [[-1, 0, 0, 1], [-1, 1, -1, 1]], atol=5e-3)
+
+
+@pytest.mark.slow
+def test_a_start_on_a_saddle_is_left_and_one_on_a_minimum_is_kept():
+    def fit(product):
+        return descent.solve(lambda x, _: (x.prod() - product) ** 2 + x @ x, np.zeros(2))
+
+    result = jax.jit(jax.vmap(fit))(np.array([3.0, 0.5]))
+    assert result.ok.all()
+    np.testing.assert_allclose(np.abs(result.value[0]), 2**0.5, rtol=1e-6)
+    np.testing.assert_allclose(result.value[1], 0, atol=1e-8)
