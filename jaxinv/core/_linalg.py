@@ -1,9 +1,9 @@
 """Dense linear algebra that cannot hang under `vmap`. Use it in place of `jnp.linalg`.
 
-On a CPU, jaxlib 0.10 spreads a large batch of matrices over XLA's thread pool, and blocks one of
-the pool's own threads until they are done. As many such calls at once as there are threads wait
-for ever: two suffice on two cores. So each call here gets a batch too small to be spread.
-Every function takes one matrix.
+On a CPU, jaxlib 0.10 and 0.11 spread a large batch of matrices over XLA's thread pool, and block
+one of the pool's own threads until they are done. As many such calls at once as there are threads
+wait for ever: two suffice on two cores. So there each call gets a batch too small to be spread.
+On later versions these are JAX's own functions. Every one takes one matrix.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,6 +21,7 @@ Columns = Inexact[Array, "n *columns"]
 
 # Half the operations from which jaxlib uses the pool, since `by_rows` may double a chunk.
 _WORK = 100_000
+_CAN_HANG = jax.__version_info__ < (0, 12, 1)  # seen on 0.10.2 and 0.11.0, and gone in 0.12.1
 
 
 def solve(matrix: Square, right: Columns) -> Columns:
@@ -114,6 +115,8 @@ def _apply(
     function: Callable[..., Sequence[Array]], arrays: Sequence[Array], shapes: Shapes, work: int
 ) -> Sequence[Array]:
     dtype = arrays[0].dtype
+    if not _CAN_HANG:
+        return [output.astype(dtype) for output in function(*arrays)]
     work *= 3 if jnp.issubdtype(dtype, jnp.complexfloating) else 1
 
     def each(*rows: Array) -> list[Array]:
