@@ -1,4 +1,4 @@
-"""Every row of the table works under jit, vmap and grad, and lowers for a GPU."""
+"""Every row of the table works under jit, vmap, jvp and grad, and lowers for a GPU."""
 
 import jax
 import jax.numpy as jnp
@@ -38,13 +38,13 @@ def test_jit_vmap_and_grad(name):
     assert np.isfinite(expected).all()
     weights = rng.standard_normal(expected.shape)
 
-    def projection(x):
-        values, _ = flat(x)
-        return values @ weights, values
+    def both_modes(x):
+        # These are the two halves of `jax.grad`, so forward mode adds little to the program.
+        values, push = jax.linearize(lambda x: flat(x)[0], x)
+        return values, push(direction), jax.linear_transpose(push, x)(weights)[0]
 
     points = np.stack([point, other])
-    batched = jax.jit(jax.vmap(jax.grad(projection, has_aux=True)))
-    gradients, values = batched(points)
+    values, tangents, gradients = jax.jit(jax.vmap(both_modes))(points)
     atol = case.agreement * np.abs(expected).max()
     np.testing.assert_allclose(values, [expected, single(other)[0]], rtol=0, atol=atol)
 
@@ -52,8 +52,9 @@ def test_jit_vmap_and_grad(name):
     change = np.asarray(ahead - behind) / (2 * case.step)
     assert np.linalg.norm(change) > 0
     assert np.isfinite(gradients).all()
-    error = abs(gradients[0] @ direction - change @ weights)
-    assert error <= case.tolerance * np.linalg.norm(change)
+    assert np.isfinite(tangents).all()
+    for slope in gradients[0] @ direction, tangents[0] @ weights:
+        assert abs(slope - change @ weights) <= case.tolerance * np.linalg.norm(change)
 
     # Export refuses host callbacks, so this also shows that the core is pure JAX.
     assert jax.export.export(single, platforms=["cuda"])(point).platforms == ("cuda",)
