@@ -11,6 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
 from jaxinv.core import _checks
+from jaxinv.core._export import serialisable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Record:
             return record
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        serialisable(cls)
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():

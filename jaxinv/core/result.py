@@ -2,12 +2,15 @@
 
 import dataclasses
 import enum
+import operator
 import warnings
 from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
+
+from jaxinv.core._export import serialisable
 
 __all__ = ["InversionError", "InversionWarning", "Result", "Status"]
 
@@ -39,6 +42,11 @@ class Status(enum.IntEnum):
     RECORD_TOO_SHORT = 11
     CAUSTIC = 12
     UNSTABLE = 13
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        # An entry of `Result.status` has no hash, and from Python 3.13 an enum asks for one.
+        return cls(operator.index(value)) if isinstance(value, jax.Array | np.ndarray) else None
 
     @property
     def message(self) -> str:
@@ -86,6 +94,7 @@ _MESSAGES = {
 }
 
 
+@serialisable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Result(Generic[Value]):
