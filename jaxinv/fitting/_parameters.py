@@ -84,11 +84,11 @@ def positive(
             _checks.positive(name, np.where(fixed.reshape(known.shape), 1, known))
 
     with _sharding.eagerly():
-        values = _flat.flatten(model)[free]
         if (limits := _flat.as_bounds(bounds, model)) is not None:
+            values = _flat.flatten(model)[free]
             _checks.require("bounds", limits[1][free], lambda upper: upper > 0, "above zero")
             bounds = (_log_ratio(limits[0][free], values), _log_ratio(limits[1][free], values))
-        start = jnp.zeros(len(free), values.dtype)
+    start = np.zeros(len(free), _flat.real_dtype(model))
     return Parameters(Partial(_scaled, model, free), start, bounds, scale)
 
 

@@ -51,6 +51,7 @@ class Options(NamedTuple):
     preconditioner: Callable | None
     cg_steps: Any
     blunders: Any = True
+    first_damping: Any = None
 
 
 class End(NamedTuple):
@@ -106,17 +107,21 @@ def search(
     preconditioner: Callable | None = None,
     cg_steps: ArrayLike = 200,
     blunders: ArrayLike = True,
+    first_damping: Array | None = None,
 ) -> End:
     """Minimise from `x`, or from the problem's start. `max_steps` holds for each minimisation.
 
     `blunders`, which may be traced, says whether robust noise is to look for any.
+    `first_damping` is that of `least_squares`; a close start wants less than the default.
     """
     problem = problem._screened()
     vector = problem._flatten(problem.start if x is None else x)
     if tolerance is None:
         tolerance = default_tolerance(vector.dtype)
     max_steps = jnp.where(problem.status == Status.OK.value, max_steps, 0)
-    options = Options(method, tolerance, max_steps, preconditioner, cg_steps, blunders)
+    options = Options(
+        method, tolerance, max_steps, preconditioner, cg_steps, blunders, first_damping
+    )
     return _without_derivative(partial(_with_restarts, problem, options), vector)
 
 
@@ -159,6 +164,7 @@ def descend(
         max_steps=options.max_steps,
         preconditioner=on_vectors(problem, options.preconditioner),
         cg_steps=options.cg_steps,
+        first_damping=options.first_damping,
     )
     return minimum._replace(aux=_evaluate(problem, minimum.x, "cg")) if matrix_free else minimum
 

@@ -13,12 +13,13 @@ def block(medium: Medium, layers: int) -> Medium:
     The top layer keeps the values of the first cell.
     """
     cells = len(medium.speed)
-    weight = jnp.append(medium.thickness, medium.thickness[-1]) / medium.thickness.mean()
     fields = {name: values for name, values in vars(medium).items() if name != "thickness"}
     fields = {name: values for name, values in fields.items() if values is not None}
     logs = jnp.log(jnp.stack([values / values[0] for values in fields.values()]))
     # Stripping knows impedance far better than either of its factors.
     features = jnp.stack([logs[0] + logs[1], logs[0] / 3])
+    weight = jnp.append(medium.thickness, medium.thickness[-1]) / medium.thickness.mean()
+    weight *= _flatness(features[0])
     totals = _totals(jnp.concatenate([features, logs]) * weight[None])
     lengths = _totals(weight[None])[0]
 
@@ -40,9 +41,16 @@ def block(medium: Medium, layers: int) -> Medium:
     blocked = {
         name: values[0] * row for (name, values), row in zip(fields.items(), means, strict=True)
     }
-    return medium.replace(
-        thickness=jnp.diff(lengths[edges])[:-1] * medium.thickness.mean(), **blocked
-    )
+    depths = _totals(medium.thickness[None])[0]
+    return medium.replace(thickness=jnp.diff(depths[edges[:-1]]), **blocked)
+
+
+def _flatness(profile: Float[Array, "cells"]) -> Float[Array, "cells"]:
+    """Small on the ramp of a blurred jump, which would otherwise take a weak interface's layer."""
+    steps = jnp.diff(profile)
+    ramp = jnp.pad(jnp.maximum(steps[:-1] * steps[1:], 0), 1)
+    usual = jnp.mean(jnp.abs(steps)) ** 2
+    return 1 / (1 + ramp / jnp.where(usual > 0, usual, 1))
 
 
 def _totals(values: Float[Array, "rows n"]) -> Float[Array, "rows n+1"]:

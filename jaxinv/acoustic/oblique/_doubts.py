@@ -1,16 +1,13 @@
-"""What a user may declare about the source, the noise and the top layer, for a direct inverse."""
+"""What the declared doubts, and a wavelet, do to the direct inverses."""
 
-from typing import NamedTuple
-
-import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxinv.acoustic.oblique._smoothing import low_pass, pulse_width
 from jaxinv.acoustic.oblique._strip import Noise
-from jaxinv.core import _checks
 from jaxinv.core._deconvolve import deconvolve
+from jaxinv.core._doubts import Doubts, quadrature
 from jaxinv.core._series import fast_length
 
 Traces = Float[Array, "slowness time"]
@@ -19,36 +16,11 @@ Traces = Float[Array, "slowness time"]
 _REACH = 2.0
 
 
-class Doubts(NamedTuple):
-    """None declares no doubt, and costs nothing."""
-
-    wavelet_std: Float[Array, ""] | None = None
-    phase_std: Float[Array, ""] | None = None  # in degrees
-    top_std: Float[Array, ""] | None = None
-    noise_correlation: Float[Array, ""] | None = None  # in samples
-
-
-def checked_doubts(dtype: DTypeLike, **sizes: ArrayLike | None) -> Doubts:
-    """A size that is known to be zero is no doubt."""
-    checked = {}
-    for name, size in sizes.items():
-        if size is not None:
-            number = _checks.as_real(name, size, dtype, ndim=0)
-            _checks.non_negative(name, number)
-            checked[name] = None if _checks.concrete(number) == 0 else number
-    return Doubts(**checked)
-
-
-def memory(correlation: Array | None) -> Array | float:
-    """The correlation of neighbouring samples."""
-    return 0.0 if correlation is None else jnp.exp(-1 / jnp.maximum(correlation, 1e-3))
-
-
-def described(noise: Float[Array, "slowness"] | None, correlation: Array | None) -> Noise | None:
+def described(noise: Float[Array, "slowness"] | None, doubts: Doubts) -> Noise | None:
     """The white noises that match first-order autoregressive noise in sums and in differences."""
     if noise is None:
         return None
-    kept = memory(correlation)
+    kept = doubts.neighbour_correlation
     return Noise(noise * jnp.sqrt((1 + kept) / (1 - kept)), noise * jnp.sqrt(1 - kept))
 
 
@@ -76,8 +48,8 @@ def alternatives(
         cases += [(traces * jnp.exp(x * doubts.wavelet_std), 1.0) for x in (-_REACH, _REACH)]
     if doubts.phase_std is not None:
         angle = _REACH * jnp.radians(doubts.phase_std)
-        quadrature = jnp.sin(angle) * _hilbert(jnp.where(jnp.isfinite(traces), traces, 0))
-        cases += [(jnp.cos(angle) * traces + sign * quadrature, 1.0) for sign in (-1, 1)]
+        turned = jnp.sin(angle) * quadrature(jnp.where(jnp.isfinite(traces), traces, 0))
+        cases += [(jnp.cos(angle) * traces + sign * turned, 1.0) for sign in (-1, 1)]
     if doubts.top_std is not None:
         cases += [(traces, jnp.exp(x * doubts.top_std)) for x in (-_REACH, _REACH)]
     data, factors = zip(*cases, strict=True)
@@ -92,13 +64,3 @@ def variance_of(
     variance = jnp.sum(jnp.max(pairs**2, axis=1), axis=0) / _REACH**2
     # The top density scales every density, and nothing else.
     return variance if doubts.top_std is None else variance.at[1].add(doubts.top_std**2)
-
-
-def usable(doubts: Doubts) -> Array:
-    sizes = jnp.asarray([0.0, *jax.tree.leaves(doubts)])
-    return (jnp.isfinite(sizes) & (sizes >= 0)).all()
-
-
-def _hilbert(traces: Traces) -> Traces:
-    size = fast_length(4 * traces.shape[-1])
-    return jnp.fft.irfft(-1j * jnp.fft.rfft(traces, size), size)[:, : traces.shape[-1]]

@@ -10,13 +10,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxinv.acoustic._medium import Medium
 from jaxinv.acoustic.oblique import _arguments, _doubts
-from jaxinv.acoustic.oblique._doubts import Doubts
 from jaxinv.acoustic.oblique._line import Profile
 from jaxinv.acoustic.oblique._marching import march
 from jaxinv.acoustic.oblique._mass_depth import mass_depth
 from jaxinv.acoustic.oblique._precursor import remove_precursors
 from jaxinv.acoustic.oblique._strip import Noise, Stripped, resolution, strip
 from jaxinv.core import _checks, _sharding
+from jaxinv.core._doubts import Doubts, checked_doubts
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core._propagate import safe_sqrt
 from jaxinv.core.result import Result, Status
@@ -101,7 +101,7 @@ def invert(
         raise ValueError(f"update={update!r} needs method='marching'.")
     if traces.shape[-1] < 2:
         raise ValueError(f"traces needs at least two samples, but has shape {traces.shape}.")
-    doubts = _doubts.checked_doubts(
+    doubts = checked_doubts(
         traces.dtype,
         wavelet_std=wavelet_std,
         phase_std=phase_std,
@@ -142,10 +142,10 @@ def _invert(
     doubts: Doubts,
     **options: Any,
 ) -> Result[Medium]:
-    noise = _doubts.described(level, doubts.noise_correlation)
+    noise = _doubts.described(level, doubts)
     if wavelet is not None:
         traces, noise = _doubts.impulse_responses(traces, wavelet, noise)
-    setting = setting._replace(dt=jnp.where(_doubts.usable(doubts), setting.dt, jnp.nan))
+    setting = setting._replace(dt=jnp.where(doubts.physical, setting.dt, jnp.nan))
 
     def direct(traces: Array, factor: Array) -> Result[Medium]:
         moved = setting._replace(top_speed=setting.top_speed * factor)

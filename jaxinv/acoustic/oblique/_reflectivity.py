@@ -1,9 +1,12 @@
 """The reflection response of fluid layers at complex frequency, for any horizontal slowness."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxinv.acoustic._medium import Medium
@@ -103,32 +106,68 @@ def adjoint_response(
     return response(medium, slowness, frequency, reference, free_surface=False)
 
 
-@adjoint_response.defjvp
+@functools.partial(adjoint_response.defjvp, symbolic_zeros=True)
 def _adjoint_response_jvp(primals: tuple, tangents: tuple) -> tuple[Plane, Plane]:
     (medium, *others), (change, *other_changes) = primals, tangents
-    layers = admittances_and_delays(*primals)
-    shape = jnp.broadcast_shapes(others[0].shape, others[1].shape)
-    spread = [jnp.broadcast_to(stack, (len(stack), *shape)) for stack in layers]
-    upgoing, pull_back = jax.vjp(fold, *spread, jnp.broadcast_to(others[1], shape))
-    by_admittance, by_delay, by_frequency = pull_back(jnp.ones_like(upgoing))
+    frequency = others[1]
+    admittance, delay = admittances_and_delays(*primals)
+    upgoing, by_log_admittance, by_exponent = _sensitivities(admittance, delay, frequency)
 
-    def by_layer(admittance: Stack, delay: Stack) -> Stack:
-        return by_admittance * admittance + jnp.pad(by_delay * delay, ((0, 1), (0, 0), (0, 0)))
+    def by_layer(function: Callable[..., tuple[Stack, Stack]], point: Any, dots: Any) -> Stack:
+        moved = jax.jvp(function, point, dots)[1]
+        exponent = jnp.pad(moved[1], ((0, 1), (0, 0), (0, 0))) * frequency[None]
+        return by_log_admittance * (moved[0] / admittance) + by_exponent * exponent
 
-    in_medium = functools.partial(admittances_and_delays, medium)
-    tangent = by_layer(*jax.jvp(in_medium, others, other_changes)[1]).sum(axis=0)
-    tangent += by_frequency * other_changes[1]
-    still = jax.tree.map(jnp.zeros_like, medium)
-    for field, values in vars(change).items():
-        if values is not None:
-            # A layer's admittance and delay depend on that layer alone, so all can move at once.
-            unit = still.replace(**{field: jnp.ones_like(values)})
-            moved = jax.jvp(lambda at: admittances_and_delays(at, *others), (medium,), (unit,))[1]
-            slope = by_layer(*moved)[: len(values)]
-            tangent += jax.lax.complex(
-                *(
-                    jnp.tensordot(values, part, 1, precision="highest")
-                    for part in (slope.real, slope.imag)
-                )
-            )
-    return upgoing, tangent
+    def with_field(field: str, values: Array) -> tuple[Stack, Stack]:
+        return admittances_and_delays(medium.replace(**{field: values}), *others)
+
+    tangent = jnp.zeros_like(upgoing)
+    if not all(isinstance(dot, SymbolicZero) for dot in other_changes):
+        dots = [
+            jnp.zeros_like(x) if isinstance(dot, SymbolicZero) else dot
+            for x, dot in zip(others, other_changes, strict=True)
+        ]
+        tangent += by_layer(functools.partial(admittances_and_delays, medium), others, dots).sum(0)
+        tangent += jnp.sum(by_exponent[:-1] * delay, axis=0) * dots[1]
+
+    # A layer's admittance and delay depend on that layer alone, so all layers can move at once.
+    moving = {n: dot for n, dot in vars(change).items() if isinstance(dot, jax.Array)}
+    if not moving:
+        return upgoing, tangent
+    slopes = []
+    for field in moving:
+        values = getattr(medium, field)
+        slope = by_layer(functools.partial(with_field, field), [values], [jnp.ones_like(values)])
+        slopes.append(slope[: len(values)])
+    # A complex product is several times slower on a CPU.
+    stacked, flat = jnp.concatenate(slopes), jnp.concatenate(list(moving.values()))
+    parts = (jnp.tensordot(flat, x, 1, precision="highest") for x in (stacked.real, stacked.imag))
+    return upgoing, tangent + jax.lax.complex(*parts)
+
+
+def _sensitivities(admittance: Stack, delay: Stack, frequency: Plane) -> tuple[Plane, Stack, Stack]:
+    """R₀, and its derivatives by ln(admittance) and by frequency × delay in every layer.
+
+    With Aₖ = ∂R₀/∂Rₖ, interface k adds Aₖ₊₁(1 − Rₖ₊₁²)/2 to the first for the layer above it, and
+    takes as much from the layer below. The second is −2πi AₖRₖ.
+    """
+    reflections = (admittance[:-1] - admittance[1:]) / (admittance[:-1] + admittance[1:])
+
+    def up(below: Plane, layer: tuple[Plane, Plane]) -> tuple[Plane, tuple[Plane, Plane]]:
+        reflection, phase = layer
+        denominator = 1 + reflection * below
+        inverse = denominator.conj() * (1 / (denominator.real**2 + denominator.imag**2))
+        passed = phase * (1 - reflection**2) * inverse**2
+        return phase * (reflection + below) * inverse, (below, passed)
+
+    def down(above: Plane, passed: Plane) -> tuple[Plane, Plane]:
+        return above * passed, above * passed
+
+    phases = jnp.exp(-2j * jnp.pi * frequency[None] * delay)
+    silence = jnp.zeros(phases.shape[1:], phases.dtype)
+    top, stages = jax.lax.scan(up, silence, (reflections, phases), reverse=True)
+    below, passed = stages
+    reach = jax.lax.scan(down, silence + 1, passed)[1]
+    interfaces = jnp.pad(reach * (1 - below**2) / 2, ((1, 1), (0, 0), (0, 0)))
+    by_exponent = -2j * jnp.pi * jnp.concatenate([top[None], reach * below])
+    return top, jnp.diff(interfaces, axis=0), by_exponent

@@ -9,7 +9,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxinv.acoustic._medium import Medium
 from jaxinv.acoustic.oblique import _arguments, _doubts
-from jaxinv.acoustic.oblique._doubts import Doubts
 from jaxinv.acoustic.oblique._invert import (
     Setting,
     checked_setting,
@@ -19,6 +18,7 @@ from jaxinv.acoustic.oblique._invert import (
 )
 from jaxinv.acoustic.oblique._strip import Noise
 from jaxinv.core import _checks, _sharding
+from jaxinv.core._doubts import Doubts, checked_doubts
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core._propagate import safe_sqrt
 from jaxinv.core._series import fast_length
@@ -134,7 +134,7 @@ def invert(
     if noise is not None:
         noise = _checks.as_real("noise", noise, gather.dtype, ndim=0)
         _checks.non_negative("noise", noise)
-    doubts = _doubts.checked_doubts(
+    doubts = checked_doubts(
         gather.dtype,
         wavelet_std=wavelet_std,
         phase_std=phase_std,
@@ -208,15 +208,15 @@ def _invert(
     near, early = (fade(_SHRUNK - place, _SHRUNK * jnp.maximum(taper, 0.05)) for place in places)
     gathers = jnp.stack([gather, gather * jnp.outer(near, early)])
     if noise is not None:
-        draws = _noise_draws(gather, doubts.noise_correlation)
-        gathers = jnp.concatenate([gathers, gather[None] + noise * draws])
+        white = jax.random.normal(jax.random.key(0), (_DRAWS, *gather.shape), gather.dtype)
+        gathers = jnp.concatenate([gathers, gather[None] + noise * doubts.coloured(white)])
     traces = _plane_waves(
         gathers, offsets, slowness, setting.dt, setting.top_speed, taper, source=source
     )
     lost = None
     if wavelet is not None:
         traces, lost = _deconvolved(traces, wavelet)
-    setting = setting._replace(dt=jnp.where(_doubts.usable(doubts), setting.dt, jnp.nan))
+    setting = setting._replace(dt=jnp.where(doubts.physical, setting.dt, jnp.nan))
 
     def direct(traces: Array, factor: Array) -> Result[Medium]:
         # The plane waves were scaled by the vertical slowness at the stated top speed.
@@ -248,19 +248,6 @@ def _invert(
     stats = result.stats | {"aperture_error": jnp.abs(by_aperture).max(axis=0)}
     valid = result.valid & covered & finite
     return dataclasses.replace(result, status=status, valid=valid, stats=stats)
-
-
-def _noise_draws(gather: Array, correlation: Array | None) -> Float[Array, "draws offset time"]:
-    """Of unit variance, and first-order autoregressive in time."""
-    white = jax.random.normal(jax.random.key(0), (_DRAWS, *gather.shape), gather.dtype)
-    if correlation is None:
-        return white
-    kept = _doubts.memory(correlation)
-
-    def step(last: Array, fresh: Array) -> tuple[Array, Array]:
-        return kept * last + jnp.sqrt(1 - kept**2) * fresh, last
-
-    return jax.lax.scan(step, white.T[-1], white.T)[1].T
 
 
 def _deconvolved(

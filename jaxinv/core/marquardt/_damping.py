@@ -46,11 +46,13 @@ class NielsenDamping(NamedTuple):
 
     damping: Array | None  # the first; by default from the size of JᵀJ
     factor: Array  # the most by which it changes in one step
+    share: Array | None = None  # of that size
 
     def first(self, point: Point, scaling: Vector) -> Array:
         if self.damping is not None:
             return self.damping
-        return _FIRST_DAMPING * nonzero(jnp.max(point.columns / scaling)) ** 2
+        share = _FIRST_DAMPING if self.share is None else self.share
+        return share * nonzero(jnp.max(point.columns / scaling)) ** 2
 
     def next(self, damping: Array, length: Array, gain: Array) -> Array:
         smooth = damping * jnp.clip(1 - (2 * gain - 1) ** 3, 1 / self.factor, 2)

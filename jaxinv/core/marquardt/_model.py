@@ -40,11 +40,13 @@ def least_squares(
     max_steps: ArrayLike = 200,
     preconditioner: Callable[[tuple[Vector, Vector]], Vector] | None = None,
     cg_steps: ArrayLike = 200,
+    first_damping: Array | None = None,
 ) -> Minimum:
     """Minimise ‖r‖². The keywords are those of `marquardt.solve`, on vectors.
 
     For "dense" and "normal" (JᵀJ and Cholesky), `function(x)` returns r `[m]`, J `[m, n]` and any
     pytree of arrays, `aux`. For "cg" it returns r, and `preconditioner((x, v))` is about (JᵀJ)⁻¹v.
+    For "normal", `first_damping` is a share of the largest diagonal entry of the scaled JᵀJ.
     """
     if preconditioner is not None:
         preconditioner = _flat.hoist(preconditioner, (start, start))
@@ -59,6 +61,8 @@ def least_squares(
         preconditioner=preconditioner,
         cg_steps=cg_steps,
     )
+    if isinstance(problem.rule, NielsenDamping):
+        problem = problem._replace(rule=problem.rule._replace(share=first_damping))
     return _minimum(problem, start)
 
 

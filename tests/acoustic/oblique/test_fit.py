@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ import pytest
 from jaxinv import InversionWarning, Status
 from jaxinv.acoustic import Medium, oblique
 from jaxinv.acoustic.oblique._blocks import block
+from jaxinv.acoustic.oblique._reflectivity import adjoint_response, response
 from tests.acoustic.oblique import media
 from tests.acoustic.oblique.media import DT, FAST_BELOW, GRADIENT
 from tests.oracles import image_sources, plane_waves
@@ -98,6 +101,19 @@ def test_too_few_steps_are_reported():
         assert not fit(measure(THESIS), UNIFORM, max_steps=0).valid.any()
 
 
+@pytest.mark.slow
+def test_the_one_sweep_derivative_is_that_of_the_recursion():
+    lossy = Medium(*FAST_BELOW, np.linspace(30, 90, 8))
+    point = lossy, np.array([[0.1], [0.3]]), np.array([[5 - 1j, 40 - 2j]]), np.array(2.0)
+    rng = np.random.default_rng(0)
+    dots = jax.tree.map(lambda leaf: leaf * rng.standard_normal(leaf.shape), point)
+    plain = functools.partial(response, free_surface=False)
+    found, expected = (
+        jax.jit(functools.partial(jax.jvp, f))(point, dots) for f in (adjoint_response, plain)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+
+
 def test_blocking_finds_the_layers_of_a_fine_profile():
     fine = Medium(*FAST_BELOW).at(0.005 + 0.01 * np.arange(115))
     assert worst(jax.jit(block, static_argnums=1)(fine, 8), FAST_BELOW) < 1e-12
@@ -120,6 +136,9 @@ def test_quality_and_an_unknown_low_pass_under_a_free_surface():
         ({"noise": 0}, "noise"),
         ({"penalty": "sparse"}, "penalty"),
         ({"layers": 14}, "layers"),
+        ({"beds": 1, "bed_std": 0.1}, "bed_std"),
+        ({"prior_std": 0}, "prior_std"),
+        ({"wavelet_std": -0.1}, "wavelet_std"),
         ({"start": Medium([0.0], [5.0, 5.0], [1.0, 2.0])}, "start.thickness"),
         ({"start": Medium([], [5.0], [1.0])}, "start"),
     ],
