@@ -1,6 +1,7 @@
 """A blind benchmark of `valid` and `std`, for every inverse and fit.
 
-It runs the chosen methods and stores their rows. `--table` prints all that are stored.
+It runs the chosen methods and stores their rows. `--table` prints all that are stored, and with
+`--page docs/trust.md` also rewrites the tables of that page.
 """
 
 import argparse
@@ -11,14 +12,12 @@ import time
 from pathlib import Path
 
 import jax
-import numpy as np
 
 from experiments import _trust
 from experiments._harness import print_table
 from experiments._trust import CONDITIONS, Scores, tools
+from experiments._trust.tables import Rows, percent, with_tables
 from jaxinv.io._config import read_config
-
-Rows = dict[str, dict[str, Scores]]  # by method, then by condition
 
 
 @dataclasses.dataclass
@@ -38,7 +37,11 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--tune", action="store_true", help="use the tuning seeds; store nothing")
     parser.add_argument("--results", type=Path, help="in place of the config's folder")
     parser.add_argument("--table", action="store_true", help="run nothing; print the stored rows")
-    return parser.parse_args()
+    parser.add_argument("--page", type=Path, help="with --table: rewrite this page's tables")
+    options = parser.parse_args()
+    if options.page and not (options.table and options.page.is_file()):
+        parser.error("--page needs --table, and a file that exists")
+    return options
 
 
 def store(folder: Path, method: str, condition: str, scores: Scores) -> None:
@@ -51,11 +54,8 @@ def store(folder: Path, method: str, condition: str, scores: Scores) -> None:
 
 def stored(folder: Path) -> Rows:
     files = [json.loads(path.read_text()) for path in sorted(folder.glob("*.json"))]
+    files.sort(key=lambda file: file["method"])
     return {f["method"]: {name: Scores(**row) for name, row in f["rows"].items()} for f in files}
-
-
-def percent(share: float, form: str = ".0f") -> str:
-    return "–" if np.isnan(share) else format(100 * share, form)
 
 
 def cells(scores: Scores) -> list[str]:
@@ -101,7 +101,12 @@ def main() -> None:
             rows.setdefault(method.name, {})[name] = scores
             if not options.tune:
                 store(folder, method.name, name, scores)
-    print_rows(stored(folder) if options.table else rows)
+    if options.table and not (rows := stored(folder)):
+        raise SystemExit(f"No rows are stored in {folder}.")
+    print_rows(rows)
+    if options.page:
+        page = with_tables(options.page.read_text(encoding="utf-8"), rows)
+        options.page.write_text(page, encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from experiments import _trust
-from experiments._trust import CONDITIONS, compare, score, tools
+from experiments._trust import CONDITIONS, Scores, compare, score, tools
+from experiments._trust.tables import with_tables
 
 FIRST_SEED = 500  # apart from the tuning seeds and the reported ones
 CASES = [
@@ -37,6 +38,24 @@ def test_scores_count_what_they_say():
     scores = score(trials)
     assert (scores.trusted, scores.covered, scores.silent) == (3 / 8, 1 / 3, 1 / 8)
     assert scores.error == pytest.approx(np.sqrt(np.mean(error[:3] ** 2)))
+
+
+def test_the_tables_show_the_worst_row_and_mark_what_misses():
+    rows = {
+        "low noise": Scores(8, 0.001, 0.03, 1.0, 0.95, 0.0),
+        "high noise": Scores(8, 0.04, 0.03, 0.7, 0.8, 0.05),
+        "fine": Scores(8, 0.02, np.nan, 0.6, 0.9, 0.01),
+        "strength": Scores(8, 0.05, 0.03, 1.0, 0.3, 0.46),
+        "phase": Scores(8, 0.05, 0.03, 0.0, np.nan, 0.0),
+    }
+    blank = "A\n<!-- promised -->\nold\n<!-- end -->\nB\n<!-- undeclared -->\n<!-- end -->\nC"
+    page = with_tables(blank, {"m": rows})
+    assert "| m | **4** (3) | **70** / **80**–95 / **5.0** | 2 | 60 / 90 / 1.0 |  |  |" in page
+    assert "| m | **46** (5) | flagged |" in page
+    assert "old" not in page
+    assert with_tables(page, {"m": rows}) == page
+    with pytest.raises(ValueError, match="promised"):
+        with_tables("A", {"m": rows})
 
 
 def test_cells_average_the_logarithm_by_thickness():
