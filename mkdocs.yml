@@ -6,6 +6,7 @@ theme:
 nav:
   - Which method?: index.md
   - conventions.md
+  - trust.md
   - Physics:
       - lattice.md
       - seismic.md
@@ -19,6 +20,7 @@ nav:
       - weak.md
       - lateral.md
   - Building on the core:
+      - fitting.md
       - solvers.md
       - gradients.md
       - learning.md
@@ -29,6 +31,7 @@ nav:
   - figures.md
   - API:
       - api/results.md
+      - api/fitting.md
       - api/core.md
       - api/acoustic.md
       - api/elastic.md
