@@ -52,6 +52,7 @@ class Options(NamedTuple):
     cg_steps: Any
     blunders: Any = True
     first_damping: Any = None
+    suspects: tuple[Flags, ...] | None = None
 
 
 class End(NamedTuple):
@@ -108,10 +109,12 @@ def search(
     cg_steps: ArrayLike = 200,
     blunders: ArrayLike = True,
     first_damping: Array | None = None,
+    suspects: tuple[Flags, ...] | None = None,
 ) -> End:
     """Minimise from `x`, or from the problem's start. `max_steps` holds for each minimisation.
 
-    `blunders`, which may be traced, says whether robust noise is to look for any.
+    `blunders`, which may be traced, says whether robust noise is to look for any. If there are
+    `suspects`, it begins without them, and takes back those that the rest bear out.
     `first_damping` is that of `least_squares`; a close start wants less than the default.
     """
     problem = problem._screened()
@@ -120,7 +123,7 @@ def search(
         tolerance = default_tolerance(vector.dtype)
     max_steps = jnp.where(problem.status == Status.OK.value, max_steps, 0)
     options = Options(
-        method, tolerance, max_steps, preconditioner, cg_steps, blunders, first_damping
+        method, tolerance, max_steps, preconditioner, cg_steps, blunders, first_damping, suspects
     )
     return _without_derivative(partial(_with_restarts, problem, options), vector)
 
@@ -284,8 +287,9 @@ def _in_rounds(problem: Problem, options: Options, start: Vector) -> End:
         minimum = descend(problem, options._replace(tolerance=tolerance), state.start, inflated)
         return _next_round(problem, state, minimum, start, options.blunders, estimated)
 
-    weights = tuple(jnp.ones(d.observed.shape, dtype) if d.noise.robust else None for d in surveys)
     blank = _blank(problem, start, options.method)
+    blank = blank._replace(outliers=options.suspects or blank.outliers)
+    weights = weights_of(problem, blank)
     weightings = tuple(
         each._replace(level=_first_level(data, dtype))
         for data, each in zip(
@@ -295,6 +299,8 @@ def _in_rounds(problem: Problem, options: Options, start: Vector) -> End:
         )
     )
     index, no = jnp.int32(-problem.continuation.size), jnp.bool_(False)
+    if options.suspects is not None:
+        index = jnp.where(_flat.flatten(options.suspects).any(), _SOFT_ROUNDS + 1, index)
     first = _Round(index, start, start, weights, weightings, blank, no)
     if not (robust or estimated or problem.continuation.size):
         return advance(first).end

@@ -126,13 +126,14 @@ def conclude(
     method: str = "dense",
     preconditioner: Callable | None = None,
     report: Callable[[Any], Any] = lambda model: model,
-    plausible: Problem | Sequence[Prior] | None = None,
+    plausible: Problem | Sequence[Prior] | Callable[[Any], Any] | None = None,
 ) -> Result[Any]:
     """The result of a search, for `report(model)`.
 
     `plausible` is for a penalty that is stronger than anything believed of the model. The residual
     and `std` are then those under these priors, one linear step away, and that step counts as bias.
-    It may also be a whole problem, with the same unknowns and forward models.
+    It may also be a whole problem, with the same unknowns and forward models. If it depends on the
+    optimum, give it as a function of x, so that the derivative of `std` includes that.
     """
     problem = problem._screened()
     usable = (problem.status == Status.OK.value) & end.finite
@@ -153,6 +154,8 @@ def conclude(
         return report(problem._unpack(vector).model)
 
     believed = problem
+    if callable(plausible):
+        plausible = plausible(problem._unflatten(vector))
     if isinstance(plausible, Problem):
         believed = plausible._screened()
     elif plausible is not None:
