@@ -23,7 +23,8 @@ _LOSS = click.FloatRange(0, 1)
 _CAUSES = {
     Status.RECORD_TOO_SHORT: (
         "echoes arrive before time zero, so the profile may be wrong. Either the frequency step is "
-        "too coarse for a line this long, or the reference plane lies past its start."
+        "too coarse for a line this long (take more points, or a lower top frequency), or the "
+        "reference plane lies past its start."
     ),
     Status.BREAKDOWN: (
         "no passive line explains the later echoes, so the profile ends early. "
@@ -172,7 +173,8 @@ def _judge(result: Result[line.Medium], frequency: np.ndarray, fitted: bool) -> 
         if not (fitted or valid.any() or status == Status.RECORD_TOO_SHORT):
             raise ValueError(cause)
         warnings.warn(cause, InversionWarning, stacklevel=1)
-    return len(valid) if result.stats.get("termination", 0) or not valid.any() else int(valid.sum())
+    whole = fitted or result.stats["termination"] or not valid.any()
+    return len(valid) if whole else int(valid.sum())
 
 
 def _summary(result: Result[line.Medium], table: dict[str, np.ndarray], z0: float) -> list[str]:

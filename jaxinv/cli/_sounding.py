@@ -77,7 +77,12 @@ def command(
             result = resistivity.fit(
                 *data, layers=layers, method="smooth" if smooth else "layered", **errors
             )
-        others = resistivity.equivalents(result.value, *data, **errors) if ranges else None
+        others = None
+        if ranges:
+            kept: dict[str, Any] = errors | {
+                "noise": np.where(result.stats["outliers"], np.inf, noise)
+            }
+            others = resistivity.equivalents(result.value, *data, robust=False, **kept)
         models.append(_Model(one, result, others))
         tables.append(_table(models[-1]))
         _print(models[-1], tables[-1], noise, shifts)
@@ -129,10 +134,24 @@ def _print(model: _Model, table: dict[str, Any], noise: float, shifted: bool) ->
             low, high = (table[f"resistivity_{side}_ohm_m"][row] for side in ("lower", "upper"))
             text += f"  ({low:.4g} to {high:.4g})"
         click.echo(text + ("" if valid else "  not resolved"))
+    stats, one = model.result.stats, model.sounding
+    for row in np.flatnonzero(stats["outliers"]).tolist():
+        expected = float(stats["predicted"][row] * stats["shifts"][row])
+        click.echo(
+            f"  Left out as a blunder: {one.apparent[row]:.4g} ohm m at AB/2 = {one.ab2[row]:g} m "
+            f"(MN/2 = {one.mn2[row]:g} m), where the others give {expected:.4g}."
+        )
+    advice = "" if shifted else " If the curve jumps where MN changes, try --shifts."
     if (status := Status(int(model.result.status))) != Status.OK:
-        warnings.warn(f"{name}: {status.message}", InversionWarning, stacklevel=1)
+        cause = status.message
+        if status == Status.POOR_FIT:
+            cause = (
+                f"the model misses by {misfit:.1%} against a noise of {noise:.1%}, or too many "
+                "readings are blunders. Check them, or give a larger --noise or more --layers."
+                f"{advice}"
+            )
+        warnings.warn(f"{name}: {cause}", InversionWarning, stacklevel=1)
     elif misfit > 2 * noise:
-        advice = "" if shifted else " If the curve jumps where MN changes, try --shifts."
         click.echo(f"  The misfit is {misfit / noise:.0f} times the stated noise.{advice}")
 
 

@@ -101,6 +101,9 @@ def draw_sounding(
     points = np.insert(np.stack([outer, predicted])[:, order], breaks, np.nan, axis=1)
     curve.loglog(outer, np.asarray(apparent), "o", color="0.3", markersize=4, label="measured")
     curve.loglog(*points, label="predicted", **_style.ESTIMATE)
+    if (blunders := np.asarray(estimate.stats.get("outliers", False))).any():
+        left_out = outer[blunders], np.asarray(apparent)[blunders]
+        curve.loglog(*left_out, "x", color="C3", markersize=9, label="blunder")
     curve.set(xlabel="AB/2 (m)", ylabel="apparent resistivity (Ω·m)")
     curve.legend(fontsize="small")
 

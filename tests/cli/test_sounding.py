@@ -29,6 +29,17 @@ def test_each_sounding_gets_the_layers_it_needs(jaxinv, table, tmp_path):
     assert (tmp_path / "out.png").stat().st_size > 0
 
 
+def test_a_slipped_decimal_point_is_named_and_left_out(jaxinv, tmp_path):
+    curve = images.apparent(AB2, AB2 / 5, [300, 30, 30, 30, 30, 500], 4.0)
+    curve[11] *= 10
+    path, header = tmp_path / "site.csv", "AB/2,MN/2,SE1"
+    np.savetxt(path, np.c_[AB2, AB2 / 5, curve], delimiter=",", header=header, comments="")
+    run = jaxinv("sounding", path, "-o", tmp_path / "out.csv")
+    assert f"blunder: {curve[11]:.4g} ohm m at AB/2 = {AB2[11]:g} m" in run.stdout
+    rows = np.genfromtxt(tmp_path / "out.csv", delimiter=",", names=True)
+    np.testing.assert_allclose(rows["resistivity_ohm_m"], [300, 30, 500], 2e-3)
+
+
 @pytest.mark.slow
 def test_a_field_workbook_with_shifts_and_ranges(jaxinv, data_dir, tmp_path):
     options = ["--name", "SE3", "--layers", 3, "--shifts", "--ranges", "-o", tmp_path / "out.csv"]

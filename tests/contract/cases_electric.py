@@ -37,6 +37,14 @@ def _():
     return Case(lambda data: resistivity.fit(data, AB2, MN2, start=EARTH), APPARENT, step=1e-4)
 
 
+@case("electric.resistivity.fit, with a search and a blunder", slow=True)
+def _():
+    slip = np.where(np.arange(8) == 3, 5, 1)
+    return Case(
+        lambda data: resistivity.fit(data, AB2, MN2, layers=2, starts=4), APPARENT * slip, step=1e-4
+    )
+
+
 @case("electric.line.forward")
 def _():
     medium = line.Medium(

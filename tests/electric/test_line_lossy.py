@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -97,6 +98,72 @@ def test_a_start_stands_in_for_the_low_frequencies():
         BOARD[15:], FREQUENCY[15:], start=start, reference_frequency=1e9, smoothing=1e-4
     )
     np.testing.assert_allclose(sections(result.value), IMPEDANCE, 0.03)
+
+
+SWEEP = np.arange(1, 65) * 5e7
+
+
+def noisy_board(rng, noise):
+    """Four stretches of a 1 ns line, whose steps lie anywhere; and its S11 and S21."""
+    edges = np.append(np.arange(3) / 4 + rng.uniform(0.15, 0.35, 3), 1) * 1e-9
+    impedance = 50 * np.exp(0.2 * rng.standard_normal(4))
+    s = telegraph.board(SWEEP, np.diff(edges, prepend=0), impedance, 0.002, 0.01)[:, :, 0]
+    return edges, impedance, s + noise * rng.standard_normal((64, 2, 2)) @ [1, 1j]
+
+
+def fit_board(s, **options):
+    known = {"sections": 24, "reference_frequency": 1e9}  # where the oracle states its values
+    return line.fit(s, SWEEP, start=line.Medium([1e-9], [50.0]), **known, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [2e-4, 5e-3])
+def test_std_covers_the_penalty_and_steps_off_the_grid(noise):
+    rng, scores = np.random.default_rng(3), []
+    for _ in range(10):
+        edges, impedance, s = noisy_board(rng, noise)
+        result = fit_board(s, noise=noise)
+        assert result.valid.mean() > 0.9
+        times = result.value.delay[0] * (np.arange(24 * 20) + 0.5) / 20
+        truth = np.log(np.append(impedance, 50)[np.searchsorted(edges, times)])
+        error = np.log(result.value.impedance) - truth.reshape(24, 20).mean(axis=1)
+        scores.extend(np.abs(error) * result.value.impedance / result.std.impedance)
+        with pytest.warns(InversionWarning, match="POOR_FIT"):
+            assert not fit_board(s, noise=noise / 8).valid.any()
+    assert np.mean(np.array(scores) < 2) > 0.88
+    assert np.mean(np.array(scores) > 3) < 0.03
+    assert np.mean(np.array(scores) > 0.5) > 0.15
+
+
+@pytest.mark.slow
+def test_spurs_are_named_and_the_scale_of_the_sweep_is_found():
+    *_, s = noisy_board(np.random.default_rng(4), 2e-3)
+    options = {"noise": 2e-3, "robust": True, "wavelet_std": 0.1}
+    clean, spurs = fit_board(s, **options), np.zeros(s.shape, bool)
+    spurs[[7, 20, 21], [0, 1, 1]] = True
+    result = fit_board(0.93 * s + 0.2j * spurs, **options)
+    assert not clean.stats["outliers"].any()
+    np.testing.assert_array_equal(result.stats["outliers"], spurs)
+    assert np.exp(result.stats["nuisance"]["strength"]) == pytest.approx(0.93, abs=0.005)
+    np.testing.assert_allclose(result.value.impedance, clean.value.impedance, 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("s", [BOARD, BOARD[:, 0, 0]], ids=["matrix", "reflection"])
+def test_the_derivatives_by_reciprocity_hold_for_unequal_sections(s):
+    start = line.Medium(DELAY, IMPEDANCE, skin=0.004, loss_tangent=0.02, dispersion=1e-4)
+    problem = line.problem(s, FREQUENCY, start=start, sections=3, z0=[50.0, 60.0])
+    (survey,), medium = problem.data, problem.model(problem.start + 0.01)
+    medium = medium.replace(delay=DELAY * [0.7, 1, 1.4], skin=np.array([1e-3, 3e-3, 2e-3]))
+    predicted, found = jax.jit(survey.jacobian)(medium)
+    if s.ndim == 1:
+        load = 60 * 1.01 / 0.99
+        expected = line.forward(medium, FREQUENCY, z0=[50.0, 60.0], load=load)[None]
+    else:
+        expected = line.forward(medium, FREQUENCY, z0=[50.0, 60.0])[:, [0, 1, 1], [0, 0, 1]].T
+    np.testing.assert_allclose(predicted, expected, atol=1e-12)
+    for name, slopes in vars(jax.jit(jax.jacfwd(survey.forward))(medium)).items():
+        np.testing.assert_allclose(getattr(found, name), slopes, atol=1e-9 * np.abs(slopes).max())
 
 
 def test_the_measured_sections_agree_between_the_ports(data_dir):

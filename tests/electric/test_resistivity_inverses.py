@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxinv import InversionWarning, Status
+from jaxinv import InversionWarning, Status, fitting
 from jaxinv.electric import resistivity
 from jaxinv.electric.resistivity import Medium
 from jaxinv.io import read_soundings
@@ -87,6 +87,51 @@ def test_failures_warn_and_stay_finite(data, status):
     assert np.isfinite(result.value.resistivity).all()
 
 
+@pytest.mark.parametrize(
+    "slips", [{9: 10}, {2: 0.1, 20: 2}, {0: 5}, {31: 0.3, 14: 0.5}, {5: 3, 6: 3, 17: 0.4, 25: 0.1}]
+)
+def test_blunders_are_named_and_leave_the_fit_of_the_rest(slips):
+    factors = np.array([slips.get(index, 1) for index in range(32)])
+    result = fit(NOISY * factors)
+    np.testing.assert_array_equal(result.stats["outliers"], factors != 1)
+    rest = fit(NOISY, noise=np.where(factors != 1, np.inf, 0.03))
+    assert not rest.stats["outliers"].any()
+    for field in ("value", "std"):
+        found, expected = (getattr(each, field).resistivity for each in (result, rest))
+        np.testing.assert_allclose(found, expected, 1e-3)
+
+
+def test_noise_is_no_blunder_and_a_stated_level_is_tested():
+    for errors in ERRORS[:30]:
+        assert not fit(EXACT * np.exp(0.03 * errors)).stats["outliers"].any()
+    with pytest.warns(InversionWarning, match="POOR_FIT"):
+        understated = fit(NOISY, noise=0.004)
+    assert not understated.stats["outliers"].any()
+    # The default noise is only a guess, so missing it just widens `std`.
+    assert fit(EXACT * np.exp(0.12 * ERRORS[0])).stats["widening"] > 2.5
+
+
+@pytest.mark.slow
+def test_clean_data_give_the_plain_least_squares_fit():
+    for errors in ERRORS[:10]:
+        robust, plain = (fit(EXACT * np.exp(0.03 * errors), robust=flag) for flag in (True, False))
+        np.testing.assert_allclose(robust.value.resistivity, plain.value.resistivity, 1e-6)
+
+
+@pytest.mark.slow
+def test_the_problem_without_a_start_begins_at_the_fit_and_takes_a_prior():
+    problem = resistivity.problem(NOISY, AB2, MN2, layers=4)
+    best = fit(NOISY)
+    np.testing.assert_allclose(problem.model(problem.start).thickness, best.value.thickness, 1e-9)
+
+    def borehole(x, earth):
+        return (earth.thickness[:2].sum() - 15.0) / 0.01
+
+    known = fitting.solve(problem.replace(priors=(*problem.priors, borehole)))
+    assert known.value.interfaces[1] == pytest.approx(15, abs=0.01)
+    assert known.std.resistivity[1] < 0.7 * best.std.resistivity[1]
+
+
 def test_equivalent_models_reach_the_stated_misfit_and_are_drawn():
     best = fit(NOISY)
     others = resistivity.equivalents(best.value, NOISY, AB2, MN2, sigmas=2)
@@ -110,6 +155,40 @@ def test_the_smooth_model_fits_to_the_noise_within_its_bounds():
     assert 0.024 < misfit(result.value, NOISY) <= 0.03
     assert result.value.resistivity.min() == pytest.approx(45)
     np.testing.assert_allclose(result.value.at([0.5, 8, 35]).resistivity, [200, 45, 400], rtol=0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "beds", [[80] * 2 + [900] * 6 + [60], [500] + [25] * 4 + [400], [60] * 3 + [150] * 110 + [4]]
+)
+def test_the_std_of_a_smooth_model_includes_what_smoothing_removes(beds):
+    exact, beds = images.apparent(AB2, MN2, beds, 3.0, 40_000), np.array(beds)
+    for errors in ERRORS[:4]:
+        data = exact * np.exp(0.03 * errors)
+        result = resistivity.fit(data, AB2, MN2, method="smooth", resistivity_bounds=(0.1, 1e5))
+        edges = np.append(0, result.value.interfaces)
+        depths = np.linspace(edges, np.append(edges[1:], 2 * edges[-1]), 50, endpoint=False)
+        truth = np.log(beds[np.minimum(depths // 3, len(beds) - 1).astype(int)]).mean(axis=0)
+        error = np.abs(np.log(result.value.resistivity) - truth)
+        valid, spread = np.asarray(result.valid), result.std.resistivity / result.value.resistivity
+        assert valid.mean() >= 0.5
+        assert not valid[-1]
+        assert (error < 3 * spread)[valid].all()
+        assert (error < np.log(2))[valid].all()
+
+
+@pytest.mark.slow
+def test_the_derivative_of_a_smooth_fit_includes_the_choice_of_smoothing():
+    @jax.jit
+    def outputs(noise):
+        result = resistivity.fit(NOISY, AB2, MN2, method="smooth", layers=12, noise=noise)
+        return result.value.resistivity[5], result.stats["smoothing"], result.std.resistivity[5]
+
+    slopes = jax.jit(jax.jacfwd(outputs))
+    # The misfit is held at the noise, and then at a little above the least that can be had.
+    for noise in (0.06, 0.02):
+        change = np.subtract(outputs(noise * (1 + 1e-4)), outputs(noise * (1 - 1e-4)))
+        np.testing.assert_allclose(slopes(noise), change / (2e-4 * noise), rtol=1e-3, atol=1e-2)
 
 
 @pytest.mark.parametrize("below", [3.0, 30.0, 300.0, 3000.0])

@@ -1,27 +1,40 @@
 """Impedance, skin effect and dielectric loss, fitted to one port or both."""
 
+import dataclasses
 import math
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex
 
-from jaxinv.core import _checks, _implicit, _linalg
-from jaxinv.core._failure import first_failure, report
-from jaxinv.core.marquardt._model import Minimum, minimise
+from jaxinv import fitting
+from jaxinv.core import _checks, _compile, _sharding
+from jaxinv.core._doubts import Doubts, checked_doubts
+from jaxinv.core._failure import report
 from jaxinv.core.result import Result, Status
-from jaxinv.electric._step import snapped
+from jaxinv.electric.line import _problem
 from jaxinv.electric.line._forward import checked_ports
 from jaxinv.electric.line._medium import Medium, checked_medium
-from jaxinv.electric.line._objective import GLOBALS, Objective, Unknowns, condense, residual
-from jaxinv.electric.line._pulse import WINDOWS, checked_sweep, screened, taper
+from jaxinv.electric.line._problem import Inputs, Plan
+from jaxinv.electric.line._pulse import WINDOWS, checked_sweep
 from jaxinv.electric.line._start import find_start
+from jaxinv.fitting._search import End, search
+from jaxinv.fitting._solve import conclude, narrow
+from jaxinv.fitting._summary import _MOST_BLUNDERS as MOST_BLUNDERS
+from jaxinv.fitting._trust import rms
 
 _SECTIONS_PER_CYCLE = 8  # of the highest frequency, one way: twice what the band resolves
-_MOST_SECTIONS = 600  # by default; the cost grows as their cube
-_POOR_MISFIT = 0.1
+_FEWEST_SECTIONS, _MOST_SECTIONS = 4, 600  # by default; the cost grows as their cube
+_BLOCK_CYCLES = 1 / 16  # of the echo from the far end, in one block of the sweep
+_FEWEST_BLOCKS = 64
+_METHOD = "normal"  # the penalty keeps JᵀJ well enough conditioned
+# Measured boards fit to about 0.03. Beyond this, and this many times the noise, no line fits.
+_POOR_MISFIT, _POOR_RATIO = 0.1, 3.0
+_RESOLVED = 0.25  # the largest relative std of a valid impedance
 
 
 def fit(
@@ -40,12 +53,17 @@ def fit(
     window: str = "hann",
     noise: ArrayLike | None = None,
     max_steps: ArrayLike = 300,
+    noise_correlation: ArrayLike | None = None,
+    wavelet_std: ArrayLike | None = None,
+    phase_std: ArrayLike | None = None,
+    robust: bool = False,
 ) -> Result[Medium]:
-    """The line, with one skin loss and one loss tangent throughout, that explains a sweep.
+    """A TDR profile with loss: impedance, skin loss and loss tangent from a VNA sweep.
 
-    It minimises the windowed mean of |S_model − S|² plus a penalty on the steps in ln Z. The
-    unknowns are the impedance of each section, the losses, the dispersion, the delay and, for S11
-    alone, a resistive load. A sweep much denser than the line needs is first averaged in blocks.
+    Levenberg-Marquardt minimises the windowed mean of |S_model − S|² plus the total variation of
+    ln Z. The unknowns are the impedance of each section; one skin loss, loss tangent and
+    dispersion; the delay; and, for S11 alone, a resistive load. A sweep much denser than the line
+    needs is first averaged in blocks.
 
     Loss is measured by S21, or by the echo of an open or a short. Any other S11 is explained
     equally well by a lossless line, so state `loss_tangent`, `skin` and `dispersion` for it.
@@ -65,33 +83,101 @@ def fit(
         reference_frequency: Where impedance and skin loss are stated. By default f_max/10.
         smoothing: The weight of Σ |Δ ln Z|, which keeps uniform stretches flat. Steps above 5%
             count only by their logarithm.
-        window: As for `invert`. It weights the errors, since connectors and radiation
-            make any line model worst at the top of the band.
-        noise: The standard deviation of the real and imaginary parts of `s`. It gives `std`.
+        window: "none", "hamming", "hann" or "blackman". It weights the errors, since connectors
+            and radiation make any line model worst at the top of the band.
+        noise: The standard deviation of the real and imaginary parts of the errors in `s`, those
+            of calibration and connectors included. None estimates it from the residual, which
+            suits most measured boards. It sets `std` and the status, and leaves the line as it is.
         max_steps: The most Marquardt steps.
+        noise_correlation: The correlation length of the noise, in points of the sweep.
+        wavelet_std: The relative error of the scale of `s`, which then is an unknown too.
+        phase_std: That of a phase common to all of `s`, in degrees.
+        robust: Whether to look for blunders, such as spurs, and leave them out.
 
     Returns:
-        The line. `stats` has `misfit` (the weighted rms of |S_model − S|), `steps`, and `load`, the
-        impedance at the far end, to pass to `forward`. The status is `POOR_FIT` if the misfit
-        exceeds 0.1 and three times the noise, and `UNDETERMINED` if the sweep starts too high to
-        give a start.
+        The line. `std` includes the bias of the penalty, and widens with the misfit. `valid` marks
+        the impedances known to 25%. `stats` has `misfit` (the weighted rms of |S_model − S|),
+        `load` (the impedance at the far end, to pass to `forward`), `outliers` (shaped as `s`),
+        `steps`, `nuisance`, `x` and `chi`. That is the misfit which is left once the penalty's
+        bias is allowed for, in units of the noise. The status is `POOR_FIT` if `chi` is too large
+        for the number of data, or if `misfit` exceeds 0.1 and three times the noise. It is
+        `UNDETERMINED` if the sweep starts too high to give a start.
     """
+    held = {"skin": skin, "loss_tangent": loss_tangent, "dispersion": dispersion}
+    doubts = (wavelet_std, phase_std, None, noise_correlation)
+    numbers = {"reference_frequency": reference_frequency, "smoothing": smoothing, "noise": noise}
+    choices = {"delay": delay, "sections": sections, "window": window, "robust": robust}
+    inputs, plan = _checked(s, frequency, z0, start, held, doubts, numbers, **choices)
+    _checks.non_negative("max_steps", max_steps)
+    return report(_fit(inputs, max_steps, plan._replace(one_delay=True), np.ndim(s)))
+
+
+def problem(
+    s: ArrayLike,
+    frequency: ArrayLike,
+    *,
+    z0: ArrayLike = 50.0,
+    delay: float | None = None,
+    sections: int | None = None,
+    start: Medium | None = None,
+    skin: ArrayLike | None = None,
+    loss_tangent: ArrayLike | None = None,
+    dispersion: ArrayLike | None = None,
+    reference_frequency: ArrayLike | None = None,
+    smoothing: ArrayLike = 2e-3,
+    window: str = "hann",
+    noise: ArrayLike | None = None,
+    max_steps: ArrayLike = 300,
+    noise_correlation: ArrayLike | None = None,
+    wavelet_std: ArrayLike | None = None,
+    phase_std: ArrayLike | None = None,
+    robust: bool = False,
+) -> fitting.Problem:
+    """The `fitting.Problem` that `fit` solves, to change, join or sample. The arguments are its.
+
+    The model is a `Medium`; for S11 alone it also has the `reflection` of its load. x lists
+    ln(delay / start), the skin loss, the loss tangent, the dispersion, that reflection and then
+    each ln(Z / z0). The data are S11, S21 and S22, as far as they are given, as
+    `[entries, frequency]`. Their errors are `noise` (0.01 if None) divided by the window.
+
+    The second prior is the penalty, which is far stronger than anything known of a line. `fit`
+    allows for that in `std`, and `fitting.solve` does not. For a posterior, give `noise` and
+    `window="none"`, and replace the penalty, for example by
+    `fitting.TotalVariation(lambda m: jnp.log(m.impedance), 0.02)`.
+    """
+    held = {"skin": skin, "loss_tangent": loss_tangent, "dispersion": dispersion}
+    doubts = (wavelet_std, phase_std, None, noise_correlation)
+    numbers = {"reference_frequency": reference_frequency, "smoothing": smoothing, "noise": noise}
+    choices = {"delay": delay, "sections": sections, "window": window, "robust": robust}
+    inputs, plan = _checked(s, frequency, z0, start, held, doubts, numbers, **choices)
+    _checks.non_negative("max_steps", max_steps)
+    return _build(inputs, max_steps, plan)
+
+
+def _checked(
+    s: ArrayLike,
+    frequency: ArrayLike,
+    z0: ArrayLike,
+    start: Medium | None,
+    held: dict[str, Any],
+    doubts: tuple,
+    numbers: dict[str, Any],
+    *,
+    delay: Any,
+    sections: Any,
+    window: Any,
+    robust: Any,
+) -> tuple[Inputs, Plan]:
     s, frequency = checked_sweep("s", s, frequency, (), (2,), (2, 2))
-    s = _entries(s)
-    dtype = frequency.dtype
+    s, dtype = _entries(s), frequency.dtype
     ports = checked_ports(z0, 2, dtype)
     _checks.one_of("window", window, WINDOWS)
-    _checks.non_negative("max_steps", max_steps)
-    numbers = {"reference_frequency": reference_frequency, "smoothing": smoothing, "noise": noise}
-    for name, value in numbers.items():
-        if value is not None:
-            numbers[name] = _checks.as_real(name, value, dtype, ndim=0)
-            _checks.positive(name, value)
-    held = {"skin": skin, "loss_tangent": loss_tangent, "dispersion": dispersion}
-    for name, value in held.items():
-        if value is not None:
-            held[name] = _checks.as_real(name, value, dtype, ndim=0)
-            _checks.non_negative(name, value)
+    doubts = checked_doubts(dtype, **dict(zip(Doubts._fields, doubts, strict=True)))
+    for group in (numbers, held):
+        for name, value in group.items():
+            if value is not None:
+                group[name] = _checks.as_real(name, value, dtype, ndim=0)
+                (_checks.positive if group is numbers else _checks.non_negative)(name, value)
 
     if start is None:
         start, load, trusted, delay = find_start(s, frequency, ports, delay)
@@ -101,10 +187,9 @@ def fit(
         start = jax.tree.map(lambda x: x.astype(dtype), checked := checked_medium("start", start))
         load, trusted = jnp.zeros((), dtype), jnp.bool_(True)
         delay = None if (known := _checks.concrete(checked.delay)) is None else float(known.sum())
-    sections, block = _sizes(_checks.concrete(frequency), delay, sections)
-    begin = jax.lax.stop_gradient((start, load, trusted))
-    sizes = (sections, block, window)
-    return report(_fit(s, frequency, ports, *begin, held, max_steps, *sizes, **numbers))
+    plan = Plan(*_sizes(_checks.concrete(frequency), delay, sections), window, bool(robust))
+    first = jax.lax.stop_gradient((start, load, trusted))
+    return Inputs(s, frequency, ports, *first, held, doubts, **numbers), plan
 
 
 def _entries(s: Complex[Array, "f ..."]) -> Complex[Array, "f entries"]:
@@ -122,112 +207,82 @@ def _sizes(
         return _checks.count("sections (needed if frequency or start is traced)", sections), 1
     _checks.positive("the delay of the line", delay)
     if sections is None:
-        sections = max(math.ceil(_SECTIONS_PER_CYCLE * delay * frequency[-1]), 4)
+        sections = max(math.ceil(_SECTIONS_PER_CYCLE * delay * frequency[-1]), _FEWEST_SECTIONS)
         if sections > _MOST_SECTIONS:
             top = frequency[-1] * _MOST_SECTIONS / sections
             raise ValueError(
                 f"a line of {delay:.3g} s needs {sections} sections, which is slow to fit. "
                 f"Cut the sweep at {top:.3g} Hz, or state the number of sections."
             )
-    # A block spans a sixteenth of a cycle of the echo from the far end.
-    block = int(1 / (32 * delay * np.diff(frequency).max()))
-    return _checks.count("sections", sections), min(block, len(frequency) // 64)
+    block = int(_BLOCK_CYCLES / (2 * delay * np.diff(frequency).max()))
+    block = min(block, len(frequency) // _FEWEST_BLOCKS)
+    return _checks.count("sections", sections), block if block >= _problem.LEAST_BLOCK else 1
 
 
-@jax.jit(static_argnames=["sections", "block", "window"])
-def _fit(
-    data: Complex[Array, "f entries"],
-    frequency: Float[Array, "f"],
-    ports: Float[Array, "2"],
-    start: Medium,
-    load: Float[Array, ""],
-    trusted: Array,
-    held: dict[str, Array | None],
-    max_steps: Array,
-    sections: int,
-    block: int,
-    window: str,
-    *,
-    reference_frequency: Array | None,
-    smoothing: Array,
-    noise: Array | None,
-) -> Result[Medium]:
-    given = jax.tree.leaves(
-        (start.delay.sum(), start.impedance.min(), reference_frequency, smoothing, noise)
+def _prepared(
+    inputs: Inputs, max_steps: ArrayLike, plan: Plan
+) -> tuple[_problem.Fit, Bool[Array, "entries f"]]:
+    """The fit without its blunders, and where they are."""
+    fit = _problem.build(inputs, plan)
+    if not plan.robust:
+        return fit, jnp.zeros(fit.noise.std.shape, bool)
+    (outliers,) = _searched(fit.unpenalised(), max_steps).outliers
+    return fit.without(outliers), outliers
+
+
+def _searched(problem: fitting.Problem, max_steps: ArrayLike) -> End:
+    # Convergence is linear under this penalty, so the last digits would cost most of the time.
+    tolerance = float(jnp.finfo(problem.parameters.start.dtype).eps) ** 0.3
+    return search(problem, method=_METHOD, tolerance=tolerance, max_steps=max_steps)
+
+
+@_sharding.jit(static_argnames="plan")
+def _build(inputs: Inputs, max_steps: ArrayLike, plan: Plan) -> fitting.Problem:
+    return _prepared(inputs, max_steps, plan)[0].problem
+
+
+@partial(_compile.jit, static_argnames=["plan", "axes"])
+def _fit(inputs: Inputs, max_steps: ArrayLike, plan: Plan, axes: int) -> Result[Medium]:
+    fit, outliers = _prepared(inputs, max_steps, plan)
+    problem, weight = fit.problem, fit.weight
+    end = _searched(problem, max_steps)
+    result = conclude(problem, end, method=_METHOD, report=_as_sections, plausible=fit.plausible)
+    assert result.std is not None
+
+    stats = dict(result.stats)
+    errors = jnp.where(
+        outliers, 0, weight[None] * (stats.pop("predicted") - problem.data[0].observed)
     )
-    physical = jnp.all(jnp.stack(given) > 0) & jnp.isfinite(jnp.stack(given)).all()
-    physical &= jnp.array([(x >= 0) & jnp.isfinite(x) for x in jax.tree.leaves(held)], bool).all()
-    start, held, reference_frequency, smoothing, noise = jax.tree.map(
-        lambda x: jnp.where(physical, x, 1), (start, held, reference_frequency, smoothing, noise)
+    misfit = rms(jnp.sum(errors.real**2 + errors.imag**2), jnp.asarray(errors.size, weight.dtype))
+    poor = misfit > jnp.maximum(
+        _POOR_MISFIT, 0 if inputs.noise is None else _POOR_RATIO * inputs.noise
     )
-    data, frequency, ports, failures = screened(data, frequency, jnp.where(physical, ports, 0))
-    top = frequency[-1]
-    data, frequency = condense(data, frequency, block)
-    weight = taper(window, frequency / top)
-    weight /= jnp.linalg.norm(weight) * data.shape[1] ** 0.5
-
-    reach = 1 if data.shape[1] == 1 else 0  # of the load's reflection
-    lower = jnp.array([-0.5, 0, 0, 0, -reach] + [-7] * sections, top.dtype)
-    upper = jnp.array([0.5, 1, 1, 1, reach] + [7] * sections, top.dtype)
-    for index, name in enumerate(["skin", "loss_tangent", "dispersion"], start=1):
-        if (loss := held[name]) is not None:
-            lower, upper = lower.at[index].set(loss), upper.at[index].set(loss)
-    reference_frequency = top / 10 if reference_frequency is None else reference_frequency
-    delay = start.delay.sum()
-    objective = Objective(
-        data, frequency, weight, ports, delay, reference_frequency, smoothing, lower, upper
+    poor |= outliers.mean() > MOST_BLUNDERS
+    reflection = jnp.minimum(
+        jax.tree.leaves(stats["x"])[0][_problem.LOAD], 1 - jnp.finfo(misfit.dtype).eps
+    )
+    stats |= {
+        "misfit": misfit,
+        "load": inputs.ports[1] * (1 + reflection) / (1 - reflection),
+        "outliers": _as_given(outliers, len(inputs.s), plan.block, axes),
+    }
+    # A start that cannot be trusted is the cause of whatever the search then made of it.
+    blamed = ~inputs.trusted & (problem.status == Status.OK.value)
+    status = jnp.where(blamed, Status.UNDETERMINED.value, result.status)
+    valid = result.std.impedance < _RESOLVED * result.value.impedance
+    return narrow(
+        dataclasses.replace(result, status=status, stats=stats), valid, (poor, Status.POOR_FIT)
     )
 
-    frozen = jax.lax.stop_gradient(objective)
-    end = minimise(
-        lambda unknowns: jnp.sum(residual(unknowns, frozen) ** 2),
-        frozen.propose,
-        jnp.clip(_as_unknowns(start, load, frozen.ports[0], sections), frozen.lower, frozen.upper),
-        damping=1e-2,
-        tolerance=float(jnp.finfo(top.dtype).eps) ** 0.6,
-        max_steps=max_steps,
-    )
-    end = end._replace(x=snapped(end.x, (frozen.lower, frozen.upper)))
-    usable = first_failure(*failures) == Status.OK.value
-    unknowns = _implicit.attach(residual, end.x, objective, ok=usable, bounds=(lower, upper))
-    if noise is not None and block >= 4:
-        noise *= 1.5 / block**0.5  # what is left of it at the middle of a parabola
-    result = _summarise(frozen, end, noise, [*failures, (~trusted, Status.UNDETERMINED)])
-    return Result(objective.medium(unknowns), result.status, result.valid, result.std, result.stats)
+
+def _as_sections(medium: Medium) -> Medium:
+    """Without the load, and with a delay for each section."""
+    fields = {field.name: getattr(medium, field.name) for field in dataclasses.fields(Medium)}
+    return Medium(**fields | {"delay": jnp.full_like(medium.impedance, medium.delay)})
 
 
-def _as_unknowns(start: Medium, load: Array, z0: Array, sections: int) -> Unknowns:
-    share = start.delay / start.delay.sum()
-    middle = (jnp.arange(sections, dtype=z0.dtype) + 0.5) / sections
-    impedance = jnp.take(start.impedance, jnp.searchsorted(share.cumsum(), middle), mode="clip")
-    losses = [jnp.sum(share * x) for x in (start.skin, start.loss_tangent, start.dispersion)]
-    return jnp.append(jnp.stack([jnp.zeros_like(load), *losses, load]), jnp.log(impedance / z0))
-
-
-def _summarise(
-    objective: Objective, end: Minimum, noise: Array | None, failures: list[tuple[Array, Status]]
-) -> Result[Medium]:
-    medium, misfit = objective.medium(end.x), jnp.linalg.norm(objective.misses(end.x))
-    poor, std = misfit > _POOR_MISFIT, None
-    if noise is not None:
-        noise = jax.lax.stop_gradient(noise)
-        poor &= misfit > 3 * noise
-        free = objective.lower < objective.upper
-        normal = objective.normal_equations(end.x)[1] * jnp.outer(free, free) + jnp.diag(~free)
-        row_noise = noise * jnp.repeat(objective.weight, 2 * objective.data.shape[1])
-        response = _linalg.solve(normal, objective.slopes(end.x).T * row_noise[None])
-        spread = jnp.linalg.norm(response, axis=1) * free
-        std = jax.tree.map(jnp.zeros_like, medium).replace(
-            delay=medium.delay * spread[0],
-            skin=spread[1],
-            loss_tangent=spread[2],
-            dispersion=spread[3],
-            impedance=medium.impedance * spread[GLOBALS:],
-        )
-    status = first_failure(
-        *failures, (poor, Status.POOR_FIT), (~end.converged, Status.NOT_CONVERGED)
-    )
-    reflection = jnp.minimum(end.x[GLOBALS - 1], 1 - jnp.finfo(misfit.dtype).eps)
-    load = objective.ports[1] * (1 + reflection) / (1 - reflection)
-    valid = jnp.broadcast_to(status == Status.OK.value, medium.impedance.shape)
-    return Result(medium, status, valid, std, {"misfit": misfit, "steps": end.steps, "load": load})
+def _as_given(flags: Bool[Array, "entries blocks"], points: int, block: int, axes: int) -> Array:
+    """Flags in the shape of the sweep, undoing `_entries` and the averaging."""
+    flags = jnp.repeat(flags.T, block, axis=0)
+    flags = jnp.pad(flags, ((0, points - len(flags)), (0, 0)))
+    return flags[:, np.array([0, [0, 1], [[0, 1], [1, 2]]][axes - 1])]

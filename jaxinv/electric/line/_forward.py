@@ -1,14 +1,13 @@
 """The S-parameters of a line."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.electric.line._medium import Medium, checked_medium
 
 
@@ -68,7 +67,7 @@ class Section(NamedTuple):
 
 
 def section_at(section: Medium, frequency: Float[Array, "*f"]) -> Section:
-    """What a wave meets in a line of one section, whose fields are single numbers."""
+    """What a wave meets in a section, whose fields broadcast against `frequency`."""
     # The characteristic impedance is singular at DC, though the S-matrix is not.
     lowest = float(jnp.finfo(frequency.dtype).eps) ** 1.5
     scaled = 1j * jnp.where(frequency > 0, frequency / section.reference_frequency, lowest)
@@ -81,33 +80,25 @@ def section_at(section: Medium, frequency: Float[Array, "*f"]) -> Section:
     return Section(section.impedance * along / across, exponent, -jnp.expm1(-2 * exponent) / 2)
 
 
-def cascade(
-    expand: Callable[[Any], Section], sections: Any, ports: Float[Array, "2"], like: Array
-) -> Complex[Array, "*f 2 2"]:
-    """The S-matrix of `expand(section)` for each of `sections`, at frequencies shaped as `like`."""
-
-    def append(chain: tuple[Array, ...], section: Any) -> tuple[tuple[Array, ...], None]:
+@_sharding.jit
+def _scattering(
+    medium: Medium, frequency: Float[Array, "f"], ports: Float[Array, "2"]
+) -> Complex[Array, "f 2 2"]:
+    def append(chain: tuple[Array, ...], section: Medium) -> tuple[tuple[Array, ...], None]:
         # The chain (ABCD) matrix is kept times exp(−γl), so that heavy loss cannot overflow it.
         a, b, c, d, total = chain
-        impedance, exponent, sinh = expand(section)
+        impedance, exponent, sinh = section_at(section, frequency)
         cosh, series, shunt = 1 - sinh, sinh * impedance, sinh / impedance
         top = (a * cosh + b * shunt, a * series + b * cosh)
         bottom = (c * cosh + d * shunt, c * series + d * cosh)
         return (*top, *bottom, total + exponent), None
 
-    zero = jnp.zeros_like(1j * like)
+    sections = jax.tree.map(lambda field: jnp.broadcast_to(field, medium.delay.shape), medium)
+    zero = jnp.zeros_like(1j * frequency)
     identity: tuple[Array, ...] = (zero + 1, zero, zero, zero + 1, zero)
     (a, b, c, d, total), _ = jax.lax.scan(append, identity, sections)
     near, far = ports
     a, c, d = a * far, c * near * far, d * near
     through = 2 * jnp.sqrt(near * far) * jnp.exp(-total)
     entries = jnp.stack([a + b - c - d, through, through, d + b - c - a], axis=-1)
-    return (entries / (a + b + c + d)[..., None]).reshape(*like.shape, 2, 2)
-
-
-@jax.jit
-def _scattering(
-    medium: Medium, frequency: Float[Array, "f"], ports: Float[Array, "2"]
-) -> Complex[Array, "f 2 2"]:
-    sections = jax.tree.map(lambda field: jnp.broadcast_to(field, medium.delay.shape), medium)
-    return cascade(lambda section: section_at(section, frequency), sections, ports, frequency)
+    return (entries / (a + b + c + d)[..., None]).reshape(-1, 2, 2)

@@ -33,6 +33,7 @@ class Grid(NamedTuple):
     bins: int  # above DC
     aligned: bool  # the sweep is known to fill the top of the grid
     has_dc: bool
+    lowest: int  # only so many nodes, from DC up, can need extrapolation
 
 
 class Gap(NamedTuple):
@@ -47,7 +48,7 @@ def choose_grid(frequency: Float[Array | np.ndarray, "f"]) -> Grid:
     """A grid with the sweep's mean step, or with as many bins as it has points if it is traced."""
     points, known = len(frequency), _checks.concrete(frequency)
     if known is None:
-        return Grid(points, aligned=False, has_dc=False)
+        return Grid(points, aligned=False, has_dc=False, lowest=points + 1)
     low, high = float(known[0]), float(known[-1])
     if low > high / 2:
         raise ValueError(
@@ -56,7 +57,9 @@ def choose_grid(frequency: Float[Array | np.ndarray, "f"]) -> Grid:
         )
     bins = round((points - 1) * high / (high - low))
     misplaced = np.abs(known.astype(float) / high * bins - np.arange(bins + 1)[-points:])
-    return Grid(bins, aligned=bool(misplaced.max() <= _ON_NODE), has_dc=low == 0)
+    # A power of two, so that like sweeps share one program.
+    lowest = min(2 ** (int(known[_EDGE] / high * bins) + 1).bit_length(), bins + 1)
+    return Grid(bins, bool(misplaced.max() <= _ON_NODE), has_dc=low == 0, lowest=lowest)
 
 
 def _exponential(lag: Array, decay: ArrayLike, duration: ArrayLike) -> Complex[Array, "..."]:
@@ -85,11 +88,13 @@ def resample(
         regular = _interpolate(spectra, position, nodes)
     if grid.has_dc:
         return regular, Gap(zero, jnp.zeros_like(regular[0]), zero)
-    below, gap = _extrapolate(spectra, position, nodes)
+    below, gap = _extrapolate(spectra, position, nodes[: grid.lowest])
+    rest = (0, len(nodes) - grid.lowest)
+    below, error = jnp.pad(below, ((0, 0), rest)), jnp.pad(gap.error, rest)
     missing = nodes < position[0] - _ON_NODE
     measured = jnp.abs(_lags(nodes, position[: _EDGE + 1])).min(axis=1) <= _ON_NODE
     replaced = missing | ((nodes < position[_EDGE]) & ~measured)
-    gap = Gap(gap.dc_error * missing[0], gap.error * missing, gap.unexplained * missing[0])
+    gap = Gap(gap.dc_error * missing[0], error * missing, gap.unexplained * missing[0])
     return jnp.where(replaced[None], below, regular), gap
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core.result import Status
 from jaxinv.electric.line._extent import end_of_line, settling_time, transit_time
 from jaxinv.electric.line._invert import strip_sweep
@@ -54,7 +54,7 @@ def find_start(
     return Start(medium, load, trusted, float(delay))
 
 
-@jax.jit(static_argnames="sampling")
+@_sharding.jit(static_argnames="sampling")
 def _strip_ends(
     s: Complex[Array, "f entries"], frequency: Float[Array, "f"], ports: Array, sampling: Sampling
 ) -> tuple[Float[Array, "samples"], Float[Array, ""], Bool[Array, ""]]:
@@ -62,7 +62,7 @@ def _strip_ends(
     reflections = s.T[::2]  # S11, and S22 if it is known
     max_ratio = jnp.asarray(_MAX_RATIO, ports.dtype)
     stripped = jax.vmap(
-        lambda s11, z0: strip_sweep(s11, frequency, z0, None, max_ratio, sampling, "plain")
+        lambda s11, z0: strip_sweep(s11, frequency, z0, None, max_ratio, sampling, "auto")
     )(reflections, ports[: len(reflections)])
     impedance, trusted = stripped.value.impedance, stripped.status != Status.UNDETERMINED.value
     if len(reflections) == 2:

@@ -1,25 +1,24 @@
 """The range of layered models that fit a sounding equally well."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxinv.core import _checks
-from jaxinv.core._failure import first_failure, report
+from jaxinv.core import _checks, _compile
+from jaxinv.core._failure import report
 from jaxinv.core.result import Result, Status
 from jaxinv.electric.resistivity._medium import Medium, checked_medium
-from jaxinv.electric.resistivity._objective import (
-    Limits,
-    Logs,
-    as_logs,
-    build,
-    checked_limits,
-    descend,
-)
-from jaxinv.electric.resistivity._sounding import Readings, checked_readings, prepare
+from jaxinv.electric.resistivity._problem import Bounds, Limits, build, checked_limits, with_noise
+from jaxinv.electric.resistivity._search import METHOD
+from jaxinv.electric.resistivity._sounding import DEFAULT_NOISE, Readings, checked_readings
+from jaxinv.fitting._search import End, search
 
 _PROBES = 18  # for each extreme: strides that double until one fails, then halve
+_FIRST_STRIDE, _LONGEST_STRIDE = 0.1, 1.5  # in the logarithm; the first is for each of `sigmas`
+_STEPS, _TOLERANCE = 25, 1e-3  # of each refit
 
 
 def equivalents(
@@ -28,13 +27,16 @@ def equivalents(
     ab2: ArrayLike,
     mn2: ArrayLike,
     *,
-    noise: ArrayLike = 0.03,
+    noise: ArrayLike = DEFAULT_NOISE,
     sigmas: ArrayLike = 1.0,
     thickness_bounds: Limits = None,
     resistivity_bounds: Limits = None,
     shifts: ArrayLike = 0.0,
+    robust: bool = True,
+    wavelet_std: ArrayLike | None = None,
+    noise_correlation: ArrayLike | None = None,
 ) -> Result[Medium]:
-    """The models that take each thickness and resistivity as low and as high as the data allow.
+    """Equivalence analysis: each thickness and resistivity as low and as high as the data allow.
 
     Each unknown in turn is moved away from `medium`, the others being refitted, until χ² has risen
     by `sigmas`², times the mean χ² of `medium` if that exceeds 1. Unlike `std`, this follows the
@@ -42,67 +44,85 @@ def equivalents(
 
     Args:
         medium: The best model, from `fit`.
-        apparent: As for `fit`.
-        ab2: As for `fit`.
-        mn2: As for `fit`.
-        noise: As for `fit`.
+        apparent: The apparent resistivities, `[readings]`.
+        ab2: Half the distance between the current electrodes, `[readings]`.
+        mn2: Half that between the potential electrodes.
+        noise: The relative error, one number or one for each reading.
         sigmas: The width of the range, in standard deviations.
-        thickness_bounds: As for `fit`.
-        resistivity_bounds: As for `fit`.
-        shifts: As for `fit`.
+        thickness_bounds: `(lower, upper)`. This and the rest should be as they were for `fit`.
+        resistivity_bounds: `(lower, upper)`.
+        shifts: The standard deviation of the logarithm of each segment's shift.
+        robust: Whether to leave out the readings that are blunders by `medium`.
+        wavelet_std: The relative error of a factor common to all readings.
+        noise_correlation: The correlation length of the noise, in readings.
 
     Returns:
         A batch of media with two leading axes: lowest or highest, and the unknown (thicknesses
             first). `valid`, of that shape, is false where a bound and not the data ended the
             range. `stats` has `lower` and `upper`, each a `Medium` of the extremes, and `misfit`.
     """
-    readings = checked_readings(apparent, ab2, mn2, noise, shifts)
+    errors = {"shifts": shifts, "wavelet_std": wavelet_std, "noise_correlation": noise_correlation}
+    readings = checked_readings(apparent, ab2, mn2, noise, **errors)
     dtype = readings.apparent.dtype
     medium = checked_medium("medium", medium, dtype)
     _checks.positive("medium.thickness", medium.thickness)
-    sigmas = _checks.as_real("sigmas", sigmas, dtype, ndim=0)
-    _checks.positive("sigmas", sigmas)
+    sigmas = _checks.positive_number("sigmas", sigmas, dtype)
     bounds = (
         checked_limits("thickness_bounds", thickness_bounds, len(medium.thickness), dtype),
         checked_limits("resistivity_bounds", resistivity_bounds, len(medium.resistivity), dtype),
     )
-    return report(_equivalents(*jax.lax.stop_gradient((medium, readings, bounds, sigmas))))
+    inputs = jax.lax.stop_gradient((medium, readings, bounds, sigmas))
+    return report(_equivalents(*inputs, bool(robust)))
 
 
-@jax.jit
+@partial(_compile.jit, static_argnames="robust")
 def _equivalents(
-    medium: Medium, readings: Readings, bounds: tuple[Array | None, Array | None], sigmas: Array
+    medium: Medium, readings: Readings, bounds: Bounds, sigmas: Array, robust: bool
 ) -> Result[Medium]:
-    objective = build(prepare(readings), len(medium.resistivity), *bounds)
-    physical = jnp.isfinite(as_logs(medium)).all()
-    best = jnp.where(physical, as_logs(medium), objective.centre)
-    lower, upper = jnp.minimum(objective.lower, best), jnp.maximum(objective.upper, best)
-    squares = objective.misses(best) ** 2
-    allowed = squares.sum() + sigmas**2 * jnp.maximum(squares.mean(), 1)
+    layers = len(medium.resistivity)
+    problem, readings = build(
+        readings, medium, bounds, None, layers=layers, smooth=False, robust=robust
+    )
+    assert problem.parameters.bounds is not None
+    lower, upper = problem.parameters.bounds
+    best = jnp.zeros_like(problem.start)
+    readings = readings.without(End.at(problem, best).outliers[0])
+    problem, size = with_noise(problem, readings), readings.present.sum()
+    lower, upper = jnp.minimum(lower, best), jnp.maximum(upper, best)
 
-    def extreme(sign: Array, index: Array) -> Logs:
+    def squares(x: Array) -> Array:
+        return jnp.sum(problem._with(priors=()).residual(x) ** 2)
+
+    allowed = squares(best) + sigmas**2 * jnp.maximum(squares(best) / size, 1)
+
+    def extreme(sign: Array, index: Array) -> Array:
         def probe(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
-            logs, stride, growing = state
-            target = jnp.clip(logs[index] + sign * stride, lower[index], upper[index])
-            pinned = objective._replace(
-                lower=lower.at[index].set(target), upper=upper.at[index].set(target)
-            )
-            trial = descend(pinned, logs, 25, 1e-6).x
-            fits = jnp.sum(objective.misses(trial) ** 2) <= allowed
+            x, stride, growing = state
+            target = jnp.clip(x[index] + sign * stride, lower[index], upper[index])
+            fixed = (lower.at[index].set(target), upper.at[index].set(target))
+            profile = problem._with(parameters=problem.parameters._with(bounds=fixed))
+            trial = search(profile, x, method=METHOD, tolerance=_TOLERANCE, max_steps=_STEPS).x
+            fits = squares(trial) <= allowed
             growing &= fits
-            stride = jnp.where(growing, jnp.minimum(2 * stride, 1.5), stride / 2)
-            return jnp.where(fits, trial, logs), stride, growing
+            stride = jnp.where(growing, jnp.minimum(2 * stride, _LONGEST_STRIDE), stride / 2)
+            return jnp.where(fits, trial, x), stride, growing
 
-        return jax.lax.fori_loop(0, _PROBES, probe, (best, 0.1 * sigmas, jnp.bool_(True)))[0]
+        first = (best, _FIRST_STRIDE * sigmas, jnp.bool_(True))
+        return jax.lax.fori_loop(0, _PROBES, probe, first)[0]
 
-    signs, indices = jnp.array([-1, 1], best.dtype), jnp.arange(len(best))
-    logs = jax.vmap(jax.vmap(extreme, (None, 0)), (0, None))(signs, indices)
-    media = jax.vmap(jax.vmap(objective.medium))(logs)
-    status = first_failure((~physical, Status.NOT_PHYSICAL), otherwise=objective.sounding.status)
-    valid = jnp.stack([jnp.diag(logs[0]) > lower, jnp.diag(logs[1]) < upper])
+    def misfit(x: Array) -> Array:
+        return readings.misfit(problem.predict(x)[0])
+
+    signs, indices = jnp.meshgrid(
+        jnp.array([-1, 1], best.dtype), jnp.arange(len(best)), indexing="ij"
+    )
+    xs = jax.vmap(extreme)(signs.ravel(), indices.ravel())
+    xs = xs.reshape(2, len(best), len(best))
+    valid = jnp.stack([jnp.diag(xs[0]) > lower, jnp.diag(xs[1]) < upper])
     stats = {
-        "lower": objective.medium(logs.min(axis=(0, 1))),
-        "upper": objective.medium(logs.max(axis=(0, 1))),
-        "misfit": jax.vmap(jax.vmap(objective.sounding.misfit))(media),
+        "lower": problem.model(xs.min(axis=(0, 1))),
+        "upper": problem.model(xs.max(axis=(0, 1))),
+        "misfit": jax.vmap(jax.vmap(misfit))(xs),
     }
+    media, status = jax.vmap(jax.vmap(problem.model))(xs), jnp.asarray(problem.status)
     return Result(media, status, valid & (status == Status.OK.value), None, stats)

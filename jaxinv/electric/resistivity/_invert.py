@@ -1,6 +1,8 @@
 """Resistivity against depth by the method of images and layer stripping (Yagle 1985, 7.5)."""
 
 import dataclasses
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +10,29 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks, lattice, schur, tikhonov
+from jaxinv.core import _checks, _compile, lattice, schur, tikhonov
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core.result import Result, Status
+from jaxinv.electric.resistivity import _problem
 from jaxinv.electric.resistivity._forward import measure, symmetric_pairs
 from jaxinv.electric.resistivity._medium import Medium
-from jaxinv.electric.resistivity._sounding import Readings, checked_readings, screened
+from jaxinv.electric.resistivity._sounding import (
+    DEFAULT_NOISE,
+    Readings,
+    checked_readings,
+    screened,
+)
+from jaxinv.fitting._search import End
+from jaxinv.fitting._solve import summarised
+from jaxinv.fitting._summary import propagate
 
 _BANDS = 64  # of the images' spectrum, at equal steps of ln κ
 _PATH, _PER_DECADE = 46, 5  # falling values of α, with one Gauss-Newton step at each
 _LARGEST_CHANGE = 0.4  # of a valid ln resistivity, when α changes tenfold
+_LEAST_ALPHA = 1e-6  # times the mean of 1 / noise²
+_NEARLY_LEAST = 1.3  # times the least mean square misfit, if no α fits to the noise
+_BAND_MARGINS = (30, 10)  # the bands reach these factors beyond 1 / AB/2, below and above
+_CELLS = 20  # at equal steps of ln depth, on which `std` is found
 
 
 def invert(
@@ -25,11 +40,13 @@ def invert(
     ab2: ArrayLike,
     mn2: ArrayLike,
     *,
-    noise: ArrayLike = 0.03,
+    noise: ArrayLike = DEFAULT_NOISE,
     dz: ArrayLike | None = None,
     layers: int = 512,
     alpha: ArrayLike | None = None,
     method: str = "lattice",
+    wavelet_std: ArrayLike | None = None,
+    noise_correlation: ArrayLike | None = None,
 ) -> Result[Medium]:
     """A smooth profile, directly: find the image sources, then strip them as if they were echoes.
 
@@ -46,8 +63,8 @@ def invert(
 
     Args:
         apparent: The apparent resistivities, `[readings]`.
-        ab2: As for `forward`.
-        mn2: As for `forward`.
+        ab2: Half the distance between the current electrodes, `[readings]`.
+        mn2: Half that between the potential electrodes.
         noise: The relative error, one number or one for each reading.
         dz: The thickness of each layer. By default they reach half the largest `ab2`.
         layers: How many, counting the half-space.
@@ -55,16 +72,20 @@ def invert(
             noise, or nearly as well as any does.
         method: "lattice" strips the images. "pekeris" strips their Laplace transform R(λ), by
             R ← exp(2λ dz) (R − k) / (1 − kR). The two agree to rounding.
+        wavelet_std: The relative error of a factor common to all readings. It enters only `std`.
+        noise_correlation: The correlation length of the noise, in readings. Likewise.
 
     Returns:
-        The medium. It is not `valid` where a tenfold change of `alpha` moves it by half.
+        The medium. `std` includes the blur, and widens with the misfit. It is not `valid` where
+            that exceeds a factor of two, or a tenfold change of `alpha` moves it by half.
             `stats` has `alpha`, `misfit` (the rms of ln(images' field / apparent)) and
             `images` (q at ζ = 0, 2·dz, 4·dz, …).
     """
-    readings = checked_readings(apparent, ab2, mn2, noise)
+    errors = {"wavelet_std": wavelet_std, "noise_correlation": noise_correlation}
+    readings = checked_readings(apparent, ab2, mn2, noise, **errors)
     _checks.one_of("method", method, ("lattice", "pekeris"))
     layers = _checks.count("layers", layers, least=2)
-    numbers = {"dz": dz, "alpha": alpha}
+    numbers: dict[str, Any] = {"dz": dz, "alpha": alpha}
     for name, value in numbers.items():
         if value is not None:
             numbers[name] = _checks.as_real(name, value, readings.ab2.dtype, ndim=0)
@@ -72,7 +93,7 @@ def invert(
     return report(_invert(readings, layers=layers, method=method, **numbers))
 
 
-@jax.jit(static_argnames=["layers", "method"])
+@partial(_compile.jit, static_argnames=["layers", "method"])
 def _invert(
     readings: Readings, dz: Array | None, alpha: Array | None, layers: int, method: str
 ) -> Result[Medium]:
@@ -85,32 +106,58 @@ def _invert(
     dz = reach / (2 * layers) if dz is None else dz
 
     # The path ends a decade past a given α, for the comparison that decides `valid`.
-    last = 1e-6 * jnp.mean(readings.noise**-2) if alpha is None else alpha / 10
+    last = _LEAST_ALPHA * jnp.mean(readings.noise**-2) if alpha is None else alpha / 10
     alphas = last * jnp.asarray(10.0 ** (np.arange(_PATH)[::-1] / _PER_DECADE), dtype)
-    edges = jnp.exp(
-        jnp.linspace(-jnp.log(30 * reach), jnp.log(10 / readings.ab2.min()), _BANDS - 1)
-    )
+    lowest, highest = 1 / (_BAND_MARGINS[0] * reach), _BAND_MARGINS[1] / readings.ab2.min()
+    edges = jnp.exp(jnp.linspace(jnp.log(lowest), jnp.log(highest), _BANDS - 1))
     spectra, errors = _spectra(readings, edges, alphas)
     chosen = jnp.asarray(_PATH - 1 - _PER_DECADE)
     if alpha is None:
         squares = jnp.mean((errors / readings.noise[None]) ** 2, axis=1)
-        chosen = jnp.argmax(squares <= jnp.maximum(1, 1.3 * squares.min()))
+        chosen = jnp.argmax(squares <= jnp.maximum(1, _NEARLY_LEAST * squares.min()))
     rows = jnp.clip(chosen + _PER_DECADE * jnp.array([0, -1, 1]), 0, _PATH - 1)
 
     top, images = jax.vmap(lambda logs: _images(logs, edges, dz, layers))(spectra[rows])
     stripped = _strip(images, method)
     logs = jnp.log(top)[:, None] + 2 * jnp.cumsum(jnp.arctanh(stripped.value), axis=1)
     steady = jnp.abs(logs[1:] - logs[:1]).max(axis=0) < _LARGEST_CHANGE
-    seen = dz * jnp.arange(layers, dtype=dtype) <= reach / 3
+    seen = dz * jnp.arange(layers, dtype=dtype) <= _problem.DEPTH_OF_INVESTIGATION * reach
     valid = (status == Status.OK.value) & seen & steady & stripped.valid[0]
     stats = {
         "alpha": alphas[chosen],
-        "misfit": jnp.sqrt(jnp.mean(jax.lax.stop_gradient(errors[chosen]) ** 2)),
+        "misfit": jnp.sqrt(jnp.mean(errors[chosen] ** 2)),
         "images": images[0],
     }
     status = jnp.where(status == Status.OK.value, stripped.status[0], status)
     medium = Medium(jnp.full(layers - 1, dz, dtype), jnp.exp(logs[0]))
-    return Result(medium, status, valid, None, stats)
+    spread = _spread(readings, medium)
+    std = Medium(jnp.zeros_like(medium.thickness), medium.resistivity * spread)
+    return Result(medium, status, valid & (spread < _problem.RESOLVED), std, stats)
+
+
+def _spread(readings: Readings, medium: Medium) -> Float[Array, "layers"]:
+    """The error of ln ρ: that of a smooth fit, if it had arrived at this profile."""
+
+    def log_middles(medium: Medium) -> Float[Array, "layers"]:
+        tops = jnp.append(0, medium.interfaces)
+        return jnp.log(tops + jnp.append(medium.thickness, medium.thickness[-1]) / 2)
+
+    cells = _problem.uniform_earth(readings, _CELLS, smooth=True)
+    logs = jnp.interp(log_middles(cells), log_middles(medium), jnp.log(medium.resistivity))
+    cells = cells.replace(resistivity=jnp.exp(logs))
+    problem, _ = _problem.build(
+        readings, cells, (None, None), None, layers=_CELLS, smooth=True, robust=False
+    )
+    problem, x = (
+        problem._with(priors=_problem.plausible_priors(problem, cells)),
+        jnp.zeros_like(logs),
+    )
+
+    def spread(summary: Any, x: Array) -> Float[Array, "cells"]:
+        return propagate(lambda x: x, x, summary.root, summary.determined, summary.step)
+
+    found = summarised(problem, x, End.at(problem, x), spread, stepped=True)[1]
+    return jnp.interp(log_middles(medium), log_middles(cells), _problem.beyond_first_order(found))
 
 
 def _spectra(
@@ -167,5 +214,5 @@ def _strip(images: Float[Array, "3 n"], method: str) -> Result[Float[Array, "3 n
         reflection = kernel / (1 + kernel)
         return schur.strip(reflection, samples=count, method="deconvolution", radius=radius)
     # An insulating surface returns a wave unchanged, which is a free surface for −q.
-    stripped = lattice.strip(-images, free_surface=True, method="plain")
+    stripped = lattice.strip(-images, free_surface=True)
     return dataclasses.replace(stripped, value=-stripped.value)
