@@ -35,6 +35,11 @@ def solve_triangular(matrix: Square, right: Columns, *, lower: bool = False) -> 
     return _divide(substitute, matrix, right, work=len(matrix) * right.size)
 
 
+def block_diag(*blocks: Inexact[Array, "..."]) -> Matrix:
+    """The matrix with these numbers or matrices on its diagonal."""
+    return jax.scipy.linalg.block_diag(*blocks)
+
+
 def cholesky_solve(factor: Square, right: Columns) -> Columns:
     """Solve with the matrix whose `cholesky` is `factor`."""
 

@@ -1,12 +1,13 @@
 """Which of the four responses were recorded, and how well."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.elastic._modelling._forward import checked_slowness
 
 # Named for the wave sent down, then the one recorded; placed as [up, down].
@@ -34,9 +35,14 @@ def checked_data(
     if only_pp and names != ("pp",):
         cause = "traces holds PP alone" if traces.ndim == 2 else "a liquid carries no S waves"
         raise ValueError(f"responses must be ('pp',), as {cause}, not {responses!r}.")
+    return _selected(traces, names), slowness, names
+
+
+@partial(_sharding.jit, static_argnums=1)
+def _selected(traces: Array, names: tuple[str, ...]) -> Float[Array, "slowness response time"]:
     if traces.ndim == 2:
-        return traces[:, None], slowness, names
-    return jnp.stack([traces[:, *PLACES[name]] for name in names], axis=1), slowness, names
+        return traces[:, None]
+    return jnp.stack([traces[:, *PLACES[name]] for name in names], axis=1)
 
 
 def as_recorded(values: Array, responses: tuple[str, ...], only_pp: bool) -> Array:
@@ -50,12 +56,12 @@ def as_recorded(values: Array, responses: tuple[str, ...], only_pp: bool) -> Arr
 
 
 def checked_noise(
-    noise: ArrayLike, traces: Array, slowness: Array, responses: tuple[str, ...]
+    noise: ArrayLike, traces: Array, responses: tuple[str, ...]
 ) -> Float[Array, "slowness response time"]:
     """`noise`, shaped as the leading axes of `traces`, for each sample of the responses in use."""
     noise = _checks.as_real("noise", noise, traces.dtype)
     noise = noise.reshape(noise.shape + (1,) * (traces.ndim - noise.ndim))
-    return checked_data(_checks.broadcast("noise", noise, traces.shape), slowness, responses, 1)[0]
+    return _selected(_checks.broadcast("noise", noise, traces.shape), responses)
 
 
 def is_liquid(vs: ArrayLike) -> bool:

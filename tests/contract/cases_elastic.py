@@ -26,6 +26,18 @@ def _invert():
     return Case(invert, traces())
 
 
+@case("elastic.invert with a wavelet", slow=True)
+def _invert_with_a_wavelet():
+    known = {"dt": 0.06, "dz": 0.2, "layers": 5, "wavelet": wavelets.gaussian(1.5, dt=1.0)}
+
+    def invert(point):
+        traces, doubt = point
+        result = elastic.invert(traces, [0.3], **top(MEDIUM), noise=1e-4, top_std=doubt, **known)
+        return result.value, result.std
+
+    return Case(invert, (traces(), 0.03))
+
+
 @case("elastic.fit")
 def _fit():
     wavelet = wavelets.gaussian(1.5, dt=1.0)

@@ -1,8 +1,9 @@
 import jax
 import numpy as np
 import pytest
+from scipy import ndimage, signal
 
-from jaxinv import Status, elastic
+from jaxinv import Status, elastic, fitting
 from jaxinv.core import wavelets
 from jaxinv.core.result import InversionWarning
 from jaxinv.plot import elastic_inversion
@@ -83,6 +84,75 @@ class TestPSourceUnderAFreeSurface:
 
 
 @pytest.mark.slow
+class TestPPOnAGrid:
+    """Under a Ricker wavelet at 1% noise, from a smooth background."""
+
+    cells, dt = 10, 0.002
+    rock = np.array([[2800.0], [1500.0], [2300.0]])
+
+    def fit(self, seed, cell, beds):
+        """The result and the errors of its logarithms and the start's, for `beds` in each cell."""
+        rng, count = np.random.default_rng(seed), self.cells * beds
+        logs = [[0.05], [0.07], [0.02]] * rng.normal(size=(1, count))
+        logs += 0.02 * rng.normal(size=(3, count))
+        means = logs.reshape(3, self.cells, beds).mean(axis=-1)
+
+        def covered(logs, thickness):
+            values = self.rock * np.exp(np.pad(logs, [(0, 0), (1, 1)]))
+            return media.medium(np.append(55, np.full(logs.shape[1], thickness)), *values)
+
+        truth, background = covered(logs, cell / beds), ndimage.gaussian_filter1d(means, 3)
+        slowness = np.array([0.15, 0.45, 0.65]) / truth.vp.max()
+        ricker = np.asarray(wavelets.ricker(32.0, dt=self.dt))
+        pp = responses(truth, slowness, dt=self.dt, samples=160, width=1.5)[:, 0, 0]
+        pp = signal.convolve(pp, ricker[None], "same")[:, :128]
+        noise = 0.01 * pp.std()
+        result = elastic.fit(
+            pp + noise * rng.normal(size=pp.shape),
+            slowness,
+            covered(background, cell),
+            dt=self.dt,
+            wavelet=np.convolve(ricker, wavelets.gaussian(1.5, dt=1.0)),
+            noise=noise,
+            fit_thickness=False,
+            beds_per_layer=3,
+        )
+        value, std = (np.array(jax.tree.leaves(m)[1:])[:, 1:-1] for m in (result.value, result.std))
+        return result, np.log(value / self.rock) - means, std / value, background - means
+
+    @pytest.mark.parametrize(("beds", "gain"), [(1, 2.5), (5, 1.3)])
+    def test_it_improves_on_the_start_with_a_std_that_covers(self, beds, gain):
+        results, errors, std, start = zip(*(self.fit(s, 9.0, beds) for s in range(6)), strict=True)
+        assert all(result.ok and np.all(result.valid) for result in results)
+        assert np.linalg.norm(errors) < np.linalg.norm(start) / gain
+        assert np.sqrt(np.mean(np.square(errors))) < 0.02
+        assert np.mean(np.abs(errors) < 2 * np.array(std)) > 0.85
+
+    def test_a_grid_too_coarse_for_its_beds_says_how_many_it_needs(self):
+        with pytest.warns(InversionWarning, match="POOR_FIT"):
+            result = self.fit(1, 20.0, 7)[0]
+        assert result.stats["chi"] < 1.1  # the misfit alone would pass
+        assert result.stats["beds_needed"] > 3
+        assert not np.any(result.valid)
+
+
+@pytest.mark.slow
+def test_interfaces_that_start_a_cycle_away_are_found():
+    truth = media.medium([0.5, 0.4], [2, 2.3, 2.1], [1.2, 1.4, 1.3], [2, 2.2, 2.3])
+    slowness, ricker = [0.1, 0.3], np.asarray(wavelets.ricker(6.0, dt=0.015))
+    traces = responses(truth, slowness, dt=0.015, samples=160, width=1.5)
+    traces = signal.convolve(traces, ricker[None, None, None], "same")[..., :128]
+    known = {"dt": 0.015, "wavelet": np.convolve(ricker, wavelets.gaussian(1.5, dt=1.0))}
+    start = truth.replace(thickness=np.array([0.5, 0.5]))
+    known |= {"noise": 0.01 * traces.std(), "responses": ("pp", "ps")}
+    with pytest.warns(InversionWarning, match="POOR_FIT|NOT_CONVERGED"):
+        fitting.solve(elastic.problem(traces, slowness, start, **known).replace(restarts=0))
+    result = elastic.fit(traces, slowness, start, **known)
+    assert result.ok
+    assert relative_error(result.value, truth) < 1e-3
+
+
+@pytest.mark.slow
 def test_pp_from_under_water():
     truth, slowness = media.SHARP_FLOOR, [0.05, 0.25, 0.36]
     traces = responses(truth, slowness, dt=0.004, samples=288, width=1.6)[:, 0, 0]
@@ -102,6 +172,8 @@ def test_pp_from_under_water():
         ({"layers": 8}, "layers"),
         ({"responses": ()}, "responses"),
         ({"prior_std": -1}, "prior_std"),
+        ({"bed_std": -1}, "bed_std"),
+        ({"beds_per_layer": 0}, "beds_per_layer"),
         ({"start": media.medium([], [2], [1], [2])}, "start"),
     ],
 )

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import signal
 
 from jaxinv import Status, elastic
 from jaxinv.core.result import InversionWarning
@@ -155,6 +156,72 @@ def test_bad_data_keep_what_lies_above():
     assert found.stats["depth"] == pytest.approx(7.2, abs=0.2)
 
 
+def scores(result, truth):
+    """Errors over `std` at the middle of each true layer but the first, [field, layer]."""
+    cells = np.searchsorted(np.cumsum(result.value.thickness), media.middles(truth), "right")
+    std = np.array([np.asarray(getattr(result.std, field))[cells] for field in media.FIELDS])
+    true = np.array([getattr(truth, field) for field in media.FIELDS])
+    return (mid_layer_errors(result.value, truth) * true)[:, 1:] / std[:, 1:]
+
+
+def test_std_is_the_scatter_that_unstated_noise_makes():
+    traces, rng = record(CLARKE, [0.4], 0.04), np.random.default_rng(0)
+    noisy = traces + 2e-4 * rng.standard_normal((20, *traces.shape))
+    results = [invert(each, CLARKE, [0.4], 0.04) for each in noisy]
+    assert all(result.ok and np.all(result.valid) for result in results)
+    assert np.mean([result.stats["noise"] for result in results]) == pytest.approx(2e-4, rel=0.15)
+    assert 0.7 < np.sqrt(np.mean([scores(result, CLARKE) ** 2 for result in results])) < 1.2
+
+
+def test_valid_ends_where_noise_takes_over():
+    traces = record(CLARKE, [0.4], 0.04)
+    noise = np.random.default_rng(1).standard_normal(traces.shape)
+    results = [invert(traces + size * noise, CLARKE, [0.4], 0.04) for size in (2e-4, 1.5e-3, 3e-3)]
+    depths = [int(result.valid.sum()) for result in results]
+    assert LAYERS == depths[0] > depths[1] > 2 * depths[2] > 2
+    for result, depth in zip(results, depths, strict=True):
+        above = media.middles(CLARKE) < depth * result.value.thickness[0]
+        assert mid_layer_errors(result.value, CLARKE)[:, above].max(initial=0) < 0.1
+
+
+@pytest.mark.parametrize("width", [2.5, 5.0])
+def test_band_passed_data_are_refused(width):
+    phase = (np.arange(-30, 31) / width) ** 2
+    ricker = (1 - phase) * np.exp(-phase / 2) / (2 * width)
+    traces = signal.convolve(record(CLARKE, [0.4], 0.04), ricker[None, None, None], "same")
+    assert failure(Status.UNDETERMINED, traces, CLARKE, [0.4], 0.04).valid.sum() == 1
+
+
+@pytest.mark.slow
+def test_declared_doubts_enter_std():
+    clean, rng = record(CLARKE, [0.4], 0.04), np.random.default_rng(0)
+    lags = np.arange(-SAMPLES, SAMPLES + 1)
+    pulse = np.exp(-0.5 * (lags / 1.3) ** 2) / (1.3 * np.sqrt(2 * np.pi))
+    # Tiny doubts stand for none, so that one compilation serves.
+    none = dict.fromkeys(["wavelet_std", "phase_std", "top_std", "noise_correlation"], 1e-9)
+
+    def run(traces, **told):
+        noisy = traces + 5e-5 * rng.standard_normal(traces.shape)
+        told = {"wavelet": pulse, "noise": 5e-5, **none, **told}
+        return invert(noisy, CLARKE, [0.4], 0.04, **told)
+
+    def low_cut(series):
+        return signal.lfilter(*signal.butter(1, 0.002, "highpass"), series)
+
+    exact = run(-3 * clean, wavelet=-3 * pulse)
+    assert np.all(exact.valid)
+    assert mid_layer_errors(exact.value, CLARKE).max() < 0.02
+    rotated = (signal.hilbert(clean, 8 * SAMPLES)[..., :SAMPLES] * np.exp(0.17j)).real
+    for traces, wrong, declared in [
+        (1.1 * clean, {}, {"wavelet_std": 0.1}),
+        (rotated, {}, {"phase_std": 10.0}),
+        (clean, {"top_density": 1.05 * CLARKE.density[0]}, {"top_std": 0.05}),
+        (low_cut(clean), {}, {"wavelet": low_cut(pulse)}),
+    ]:
+        assert scores(run(traces, **wrong), CLARKE).max() > 3, declared
+        assert scores(run(traces, **wrong, **declared), CLARKE).max() < 3, declared
+
+
 @pytest.mark.slow
 def test_failures_stay_in_their_batch_element_with_finite_gradients():
     traces = np.stack([record(CLARKE, [0.4], 0.04)] * 4)
@@ -186,6 +253,11 @@ def test_failures_stay_in_their_batch_element_with_finite_gradients():
         ({"method": "schur"}, "method"),
         ({"dz": -1}, "dz"),
         ({"layers": 0}, "layers"),
+        ({"noise": -1}, "noise"),
+        ({"noise": np.ones((1, 2, 2, 9))}, "noise"),
+        ({"wavelet": np.ones(4)}, "wavelet"),
+        ({"wavelet": np.zeros(3)}, "wavelet"),
+        ({"top_std": -0.1}, "top_std"),
     ],
 )
 def test_bad_arguments_are_named(change, name):

@@ -12,11 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jaxinv import fitting
-from jaxinv.core import _flat
+from jaxinv.core import _flat, _linalg
 from jaxinv.elastic._fitting._prior import Spreads
 from jaxinv.elastic._fitting._problem import CONTINUATION, Inputs, build, noise_factors
 from jaxinv.fitting._evidence import log_evidence
@@ -28,7 +27,7 @@ _LAYERS = {2 ** (-step / 2): -step / 2 for step in range(10)}
 # The beds' spread over the layers'. The least stands for none, which takes very strong evidence
 # (Kass and Raftery 1995), since all rocks have beds.
 _NO_BEDS, _USUAL_BEDS = 1 / 64, 1 / 2
-_BEDS = {_USUAL_BEDS: 0.0, 1.0: -0.5, 1 / 4: -1.0, _NO_BEDS: -5.0}
+_BEDS = {_USUAL_BEDS: 0.0, 1.0: -0.5, 2.0: -1.0, 1 / 4: -1.0, _NO_BEDS: -5.0}
 # The trend's spread over the layers'.
 _TRENDS = {0.0: 0.0, 1 / 2: -0.5, 3 / 2: -1.0}
 _ROUGH_TOLERANCE = 3e-3
@@ -60,7 +59,7 @@ def search_with_prior(
             noise = survey.noise.replace(std=factor, estimated=last)
         else:
             noise = survey.noise.replace(std=factor * fixed.noise)
-        return problem.replace(data=(survey.replace(noise=noise),), continuation=())
+        return problem.replace(data=(survey.replace(noise=noise),), continuation=(), restarts=0)
 
     def advance(state: tuple[Array, End], stage: tuple) -> tuple[tuple[Array, End], None]:
         (rung, before), (factor, true_noise, final) = state, stage
@@ -77,7 +76,7 @@ def search_with_prior(
                     return own
                 ones = jax.tree.map(jnp.ones_like, end.x[1])
                 ratio = _bed_ratio(rung, candidate) ** 2 if beds else 1
-                return block_diag(own, jnp.diag(_flat.flatten(_scale_beds(ones, ratio))))
+                return _linalg.block_diag(own, jnp.diag(_flat.flatten(_scale_beds(ones, ratio))))
 
             scores = log_evidence(problem, end, precision, rungs) + chances.sum(axis=1)
             best = jnp.asarray(rungs)[jnp.argmax(scores)]

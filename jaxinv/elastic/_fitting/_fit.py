@@ -13,7 +13,7 @@ from jaxinv.core import _checks, _compile, _flat
 from jaxinv.core._failure import report
 from jaxinv.core._propagate import safe_sqrt
 from jaxinv.core.result import Result, Status
-from jaxinv.elastic._fitting import _problem, _traces
+from jaxinv.elastic._fitting import _beds, _problem, _traces
 from jaxinv.elastic._fitting._estimate import search_with_prior
 from jaxinv.elastic._medium import Medium, is_physical, materials
 from jaxinv.elastic._responses import as_recorded
@@ -25,8 +25,6 @@ _RESOLVED = 0.5
 # The data reach a layer if they leave this share of the prior's std of its P impedance: half the
 # variance.
 _REACHED = 0.5**0.5
-# A start with more layers than this is taken for a grid, and not for the rocks' own layers.
-_MOST_BLOCKS = 12
 
 
 class _Estimated(NamedTuple):
@@ -52,7 +50,7 @@ def fit(
     prior_std: ArrayLike = 0.3,
     max_steps: ArrayLike = 100,
     bed_std: ArrayLike | None = None,
-    beds_per_layer: int = 2,
+    beds_per_layer: int | None = None,
     trend_std: ArrayLike | None = None,
     estimate_prior: bool | None = None,
     top_std: ArrayLike | None = None,
@@ -95,8 +93,9 @@ def fit(
         max_steps: The most trial media in each stage of the search.
         bed_std: The relative spread of thin beds about the layer that holds them. They are fitted
             as nuisance unknowns, and a layer's value is their geometric mean. Zero leaves them out.
-        beds_per_layer: How many there are in each layer. They should be no thicker than a
-            sixth of the dominant P wavelength.
+        beds_per_layer: How many there are in each layer: by default 2 or more, by the record's
+            length. Strong beds that are too thick for the data make a `POOR_FIT`, and
+            `stats["beds_needed"]` then says how many to ask for.
         trend_std: The relative error of the start that is smooth in depth, beyond `prior_std`.
         estimate_prior: Whether to narrow `prior_std` to what the data support, and to estimate
             `bed_std` and `trend_std` if they are None. Otherwise None is zero. The estimates are
@@ -124,9 +123,9 @@ def fit(
     del arguments["max_steps"], arguments["estimate_prior"]
     inputs = _problem.checked(**arguments)
     if estimate_prior is None:
-        many = layers is None and len(inputs.start.vp) > _MOST_BLOCKS
+        many = layers is None and len(inputs.start.vp) > _problem.MOST_BLOCKS
         estimate_prior = many or not fit_thickness
-    splits = beds_per_layer > 1 and (layers or len(inputs.start.vp)) > 2
+    splits = inputs.options.beds_per_layer > 1 and (layers or len(inputs.start.vp)) > 2
     wanted = True, bed_std is None and splits, trend_std is None
     estimated = _Estimated(*(bool(estimate_prior) and each for each in wanted))
     limit = _flat.as_limit("max_steps", max_steps)
@@ -163,9 +162,11 @@ def _fit(
         stats[name] = as_recorded(result.stats[name], inputs.acquisition.responses, only_pp)
     if inputs.acquisition.wavelet is None:
         stats["width"] = safe_sqrt(_traces.USUAL_VARIANCE + result.stats["nuisance"]["blur"])
+    stats["beds_needed"], too_thick = _beds.judge(inputs, end, result)
     return narrow(
         dataclasses.replace(result, value=medium, std=std),
         valid.at[0].set(True),
+        (too_thick, Status.POOR_FIT),
         (~is_physical(materials(medium)).all(), Status.INFEASIBLE),
         **stats,
     )

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
@@ -55,7 +54,7 @@ class Layout:
         """The inverse covariance of x."""
         by_thickness, by_field = self._whitening(spreads, top_std)
         thickness = by_thickness**2 * jnp.eye(self.thicknesses, dtype=by_field.dtype)
-        return block_diag(thickness, *[by_field.T @ by_field] * 3)
+        return _linalg.block_diag(thickness, *[by_field.T @ by_field] * 3)
 
     @property
     def thicknesses(self) -> int:
@@ -73,7 +72,8 @@ class Layout:
         whitening = _linalg.whitening(covariance)
         if top_std is not None:
             # A traced zero holds the top as closely as the search can.
-            whitening = block_diag(1 / jnp.maximum(top_std, jnp.finfo(dtype).eps ** 0.5), whitening)
+            top_std = jnp.maximum(top_std, jnp.finfo(dtype).eps ** 0.5)
+            whitening = _linalg.block_diag(1 / top_std, whitening)
         return 1 / spreads.prior_std, whitening
 
 

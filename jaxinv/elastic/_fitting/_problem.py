@@ -1,6 +1,7 @@
 """The posterior of a layered solid, as a `fitting.Problem`."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -26,6 +27,15 @@ from jaxinv.elastic._responses import checked_data, checked_noise
 # The search begins as if the noise were these shares of the data's rms, so that what the data
 # determine best is settled first. Tuned on PP under a Ricker wavelet at 1% noise.
 CONTINUATION = (0.3, 0.05)
+# The number of beds sets shapes, so its default can only follow shapes. A step costs as the cube of
+# their total, so a grid gets a few in each layer, and thick layers share a stock of finer ones.
+# Tuned on the trust benchmark.
+_GRID_SAMPLES_PER_BED, _MOST_BEDS_IN_A_CELL = 3, 4
+_BLOCK_SAMPLES_PER_BED, _STOCK_OF_BEDS = 2, 60
+# A start with more layers than this is taken for a grid, and not for the rocks' own layers.
+MOST_BLOCKS = 12
+# Free interfaces may settle a cycle away from their echoes. So many other starts are then tried.
+_RESTARTS = 6
 
 
 @jax.tree_util.register_static
@@ -68,7 +78,7 @@ def problem(
     fit_thickness: bool = True,
     prior_std: ArrayLike = 0.3,
     bed_std: ArrayLike | None = None,
-    beds_per_layer: int = 2,
+    beds_per_layer: int | None = None,
     trend_std: ArrayLike | None = None,
     top_std: ArrayLike | None = None,
     wavelet_std: ArrayLike | None = None,
@@ -104,7 +114,7 @@ def checked(
     fit_thickness: bool,
     prior_std: ArrayLike,
     bed_std: ArrayLike | None,
-    beds_per_layer: int,
+    beds_per_layer: int | None,
     trend_std: ArrayLike | None,
     robust: bool,
     **doubts: ArrayLike | None,
@@ -118,7 +128,7 @@ def checked(
     selected, slowness, names = checked_data(data, slowness, responses, start.vs)
     if noise is not None:
         _checks.positive("noise", noise)
-        noise = checked_noise(noise, data, slowness, names)
+        noise = checked_noise(noise, data, names)
     dt = _checks.positive_number("dt", dt, data.dtype)
     wavelet = checked_wavelet(wavelet, data.dtype)
     spreads = Spreads(
@@ -126,6 +136,8 @@ def checked(
         _checked_spread("bed_std", bed_std, data.dtype),
         _checked_spread("trend_std", trend_std, data.dtype),
     )
+    if beds_per_layer is None:
+        beds_per_layer = _usual_beds(data.shape[-1], layers or len(start.vp))
     beds_per_layer = _checks.count("beds_per_layer", beds_per_layer)
     return Inputs(
         selected,
@@ -136,6 +148,14 @@ def checked(
         spreads,
         Options(layers, bool(fit_thickness), beds_per_layer, bool(robust)),
     )
+
+
+def _usual_beds(samples: int, layers: int) -> int:
+    """The top layer and the half-space have none."""
+    inner = max(layers - 2, 1)
+    in_a_cell = min(math.ceil(samples / inner / _GRID_SAMPLES_PER_BED), _MOST_BEDS_IN_A_CELL)
+    in_a_block = min(math.ceil(samples / inner / _BLOCK_SAMPLES_PER_BED), _STOCK_OF_BEDS // inner)
+    return max(in_a_cell, in_a_block, 2)
 
 
 def _checked_spread(name: str, size: ArrayLike | None, dtype: DTypeLike) -> Array | None:
@@ -202,6 +222,13 @@ def build(inputs: Inputs, status: Int[Array, ""]) -> fitting.Problem:
     # The core takes unknown noise for 1% of the data's rms at first.
     unknown = inputs.noise is None
     factors = np.divide(CONTINUATION, 0.01) if unknown else noise_factors(inputs, CONTINUATION)
+    # Only a known noise can tell a wrong valley, and with beds each search is dear.
+    blocky = layout.thickness and layout.layers <= MOST_BLOCKS and "beds" not in nuisance
     return fitting.Problem(
-        layout.parameters(inputs.start), (survey,), (prior,), continuation=factors, status=status
+        layout.parameters(inputs.start),
+        (survey,),
+        (prior,),
+        continuation=factors,
+        restarts=_RESTARTS if blocky and not unknown else 0,
+        status=status,
     )

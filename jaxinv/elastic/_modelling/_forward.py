@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Complex, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core._synthesis import synthesize
 from jaxinv.elastic._medium import Medium, checked_medium, materials
 from jaxinv.elastic._modelling import _interface, _kennett
@@ -84,7 +84,7 @@ def forward(
     return _forward(
         medium,
         checked_slowness(slowness, dtype),
-        checked_positive("dt", dt, dtype),
+        _checks.positive_number("dt", dt, dtype),
         checked_wavelet(wavelet, dtype),
         _checks.count("samples", samples),
         bool(free_surface),
@@ -92,18 +92,12 @@ def forward(
 
 
 def checked_slowness(slowness: ArrayLike, dtype: DTypeLike) -> Float[Array, "slowness"]:
-    with jax.ensure_compile_time_eval():
+    with _sharding.eagerly():
         slowness = jnp.atleast_1d(_checks.as_real("slowness", slowness, dtype))
     if slowness.ndim != 1 or not slowness.size:
         raise ValueError(f"slowness must list one or more numbers, but has shape {slowness.shape}.")
     _checks.finite("slowness", slowness)
     return slowness
-
-
-def checked_positive(name: str, value: ArrayLike, dtype: DTypeLike) -> Float[Array, ""]:
-    value = _checks.as_real(name, value, dtype, ndim=0)
-    _checks.positive(name, value)
-    return value
 
 
 def checked_wavelet(wavelet: ArrayLike | None, dtype: DTypeLike) -> Float[Array, "taps"] | None:
@@ -125,13 +119,13 @@ def _symmetric(entries: Array) -> Matrix:
     return Matrix(entries[:, 0], entries[:, 1], entries[:, 1], entries[:, 2])
 
 
-@jax.jit
+@_sharding.jit
 def _coefficients(medium: Medium, slowness: Array) -> Array:
     above, below = materials(medium, slice(-1)), materials(medium, slice(1, None))
     return jax.vmap(partial(_interface.scatter, above, below, evanescent=True))(slowness).stack()
 
 
-@partial(jax.jit, static_argnums=3)
+@partial(_sharding.jit, static_argnums=3)
 def _spectrum(medium: Medium, slowness: Array, frequency: Array, free_surface: bool) -> Array:
     # The traces are real, so R(−f*) = R(f)*.
     negative = frequency.real < 0
@@ -140,7 +134,7 @@ def _spectrum(medium: Medium, slowness: Array, frequency: Array, free_surface: b
     return _symmetric(jnp.where(negative[None, None], entries.conj(), entries)).stack(2)
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@partial(_sharding.jit, static_argnums=(4, 5))
 def _forward(
     medium: Medium, slowness: Array, dt: Array, wavelet: Array | None, samples: int, free: bool
 ) -> Array:

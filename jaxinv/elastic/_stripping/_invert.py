@@ -10,24 +10,37 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks
-from jaxinv.core._failure import first_failure, report, until_first_false
+from jaxinv.core import _checks, _sharding
+from jaxinv.core._doubts import Doubts, checked_doubts
+from jaxinv.core._failure import all_finite, first_failure, report, until_first_false
+from jaxinv.core._propagate import safe_sqrt
 from jaxinv.core._series import fast_length
 from jaxinv.core.result import Result, Status
 from jaxinv.elastic._medium import MAX_SPEED_RATIO, Material, Medium, checked_top, is_physical
 from jaxinv.elastic._modelling import _interface
-from jaxinv.elastic._modelling._forward import checked_positive
+from jaxinv.elastic._modelling._forward import checked_wavelet
 from jaxinv.elastic._modelling._matrix import Matrix
 from jaxinv.elastic._modelling._surface import require_descent
-from jaxinv.elastic._responses import PLACES, checked_data, is_liquid
-from jaxinv.elastic._stripping import _continuation, _sea_floor, _strip, _turning, _update
+from jaxinv.elastic._responses import PLACES, checked_data, checked_noise, is_liquid
+from jaxinv.elastic._stripping import (
+    _continuation,
+    _doubted,
+    _record,
+    _sea_floor,
+    _strip,
+    _turning,
+    _uncertainty,
+    _update,
+)
 
 # Spectra are damped by exp(−this) over a period. Only a division by them wraps round.
 _DAMPING = {"waves": 0.0, "riccati": 3.0, "overburden": 9.0}
 # A reading feels about this many samples after its own time.
 _LOOKAHEAD = 2
-# No passive medium returns an arrival this strong, even under a free surface.
-_LARGEST_ARRIVAL = 2.0
+# `valid` ends where the noise gives a value this relative std, so that two of them are 10%.
+_LARGEST_STD = 0.05
+# Shear waves slower than this share of vp are judged as if they were not, as vs may pass zero.
+_SLOWEST_SHEAR = 0.4
 
 
 class _Plan(NamedTuple):
@@ -60,6 +73,12 @@ def invert(
     free_surface: bool = False,
     sea_floor: str | None = None,
     max_condition: ArrayLike = 1000.0,
+    wavelet: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
+    noise_correlation: ArrayLike | None = None,
+    wavelet_std: ArrayLike | None = None,
+    phase_std: ArrayLike | None = None,
+    top_std: ArrayLike | None = None,
 ) -> Result[Medium]:
     """Recover vp, vs and density by layer stripping (Yagle 1985, chapter 6).
 
@@ -87,16 +106,30 @@ def invert(
             solid, and "gradual" lets vs grow from zero. By default "sharp" if `top_vs` is a
             concrete zero; name it, and `responses`, if `top_vs` is traced.
         max_condition: The largest condition number of the step from coefficients to material.
+        wavelet: The source, with any low cut of the sensor: of odd length, with time zero at its
+            centre. It is removed by Wiener's deconvolution, in O(n³), and `std` counts what it
+            does not carry. Without low frequencies `valid` soon ends: use `fit`.
+        noise: The standard deviation of a sample: one number, or one for each slowness or trace.
+            By default, and where it is plainly understated, it is measured near the Nyquist
+            frequency. Zero declares the data exact.
+        noise_correlation: The length L, in samples, of the noise's correlation exp(−lag / L).
+        wavelet_std: The relative error of the source's strength.
+        phase_std: The error of the source's phase, in degrees.
+        top_std: The relative error of each of the three values at the top. Each of these last
+            three doubts repeats the descent: twice, or six times for the top.
 
     Returns:
-        The medium, with `valid` and `stats["condition"]` for each layer, and `stats["depth"]`, the
-        depth that stripping reached. If that is too shallow, the status is `TURNING_POINT`,
-        `INSEPARABLE`, `RECORD_TOO_SHORT`, `BREAKDOWN` or `NON_FINITE`, and the last material found
-        fills the remaining layers.
+        The medium and its `std`, which covers the noise, the blur of interfaces and the declared
+        doubts. `valid` ends where the noise alone gives vp, vs or density a `std` of 5%. `stats`
+        has the `condition` of each layer, the `noise` in use, and the `depth` that stripping
+        reached. If that is too shallow, the status is `TURNING_POINT`, `INSEPARABLE`,
+        `RECORD_TOO_SHORT`, `BREAKDOWN` or `NON_FINITE`, and the last material found fills the
+        remaining layers. Band-passed data with no `wavelet` are `UNDETERMINED`.
     """
     _checks.one_of("method", method, ("waves", "riccati"))
     top_vs = _checks.as_real("top_vs", top_vs, ndim=0)
-    traces, slowness, names = checked_data(traces, slowness, responses, top_vs)
+    data = _checks.as_series("traces", traces)
+    traces, slowness, names = checked_data(data, slowness, responses, top_vs)
     top = checked_top(top_vp, top_vs, top_density, traces.dtype)
     _check_data_set(names, len(slowness), method)
     if sea_floor is not None:
@@ -113,8 +146,25 @@ def invert(
         sharp_floor=sea_floor == "sharp" or (sea_floor is None and is_liquid(top.vs)),
     )
     numbers = {"dt": dt, "dz": dz, "max_condition": max_condition}
-    checked = [checked_positive(name, value, traces.dtype) for name, value in numbers.items()]
-    return report(_invert(plan, traces, slowness, top, *checked))
+    checked = [
+        _checks.positive_number(name, value, traces.dtype) for name, value in numbers.items()
+    ]
+    if noise is not None:
+        _checks.non_negative("noise", noise)
+        if _checks.as_real("noise", noise).ndim >= data.ndim:
+            raise ValueError("noise must be one number, or one for each slowness or trace.")
+        noise = checked_noise(noise, data, names)[..., 0]
+    doubts = checked_doubts(
+        data.dtype,
+        wavelet_std=wavelet_std,
+        phase_std=phase_std,
+        top_std=top_std,
+        noise_correlation=noise_correlation,
+    )
+    wavelet = checked_wavelet(wavelet, data.dtype)
+    if wavelet is not None:
+        _checks.require("wavelet's peak", jnp.abs(wavelet).max(), lambda x: x > 0, "above 0")
+    return report(_invert(plan, traces, slowness, top, wavelet, noise, doubts, *checked))
 
 
 def _check_data_set(names: tuple[str, ...], slownesses: int, method: str) -> None:
@@ -131,66 +181,115 @@ def _check_data_set(names: tuple[str, ...], slownesses: int, method: str) -> Non
         raise ValueError(f"method='riccati' needs PP, PS and SS, but responses are {names}.")
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(_sharding.jit, static_argnums=0)
 def _invert(
     plan: _Plan,
     traces: Float[Array, "slowness response time"],
     slowness: Array,
     top: Material,
+    wavelet: Array | None,
+    noise: _record.Levels | None,
+    doubts: Doubts,
     dt: Array,
     dz: Array,
     max_condition: Array,
 ) -> Result[Medium]:
-    # Traced arguments could not be checked. Harmless ones stand in for those that are wrong.
+    # Traced arguments could not be checked. Physical ones stand in for those that are wrong.
     physical = is_physical(top) & jnp.isfinite(dt + dz + slowness.sum()) & (dt > 0) & (dz > 0)
     physical &= (top.vs == 0) if plan.sharp_floor else (top.vs > 0) | (plan.kind == "overburden")
+    physical &= doubts.physical & all_finite(noise, wavelet) & (noise is None or (noise >= 0).all())
+    noise, doubts, wavelet = jax.tree.map(
+        lambda leaf: jnp.where(physical, leaf, 1), (noise, doubts, wavelet)
+    )
     top = Material(*(jnp.where(physical, x, y) for x, y in zip(top, (1, 0.5, 1), strict=True)))
     dt, dz = jnp.where(physical, dt, 1), jnp.where(physical, dz, 1)
-    descends = physical & (jnp.abs(slowness).max() * top.vp < 1)
-    status = first_failure((~physical, Status.NOT_PHYSICAL), (~descends, Status.TURNING_POINT))
+    descends = physical & _descends(slowness, top)
 
-    samples = traces.shape[-1]
-    finite = jnp.isfinite(traces).all()
-    usable = until_first_false((jnp.abs(traces) < _LARGEST_ARRIVAL).all(axis=(0, 1)))
-    traces = jnp.where(usable[None, None], traces, 0)
-
-    strongest = _turning.strongest_arrival(traces)
-    too_strong = ~usable.all() | (strongest.amplitude > _LARGEST_ARRIVAL)
+    record = _record.read(traces, wavelet, noise, doubts)
+    strongest = _turning.strongest_arrival(record.traces)
+    too_strong = ~record.usable.all() | (strongest.amplitude > _record.LARGEST_ARRIVAL)
 
     unit_length = top.vp * dt
-    middles = (jnp.arange(plan.layers, dtype=dz.dtype) + 0.5).at[0].set(0) * dz / unit_length
-    period = fast_length(2 * samples + 192)
+    depths = (jnp.arange(plan.layers, dtype=dz.dtype) + 0.5).at[0].set(0) * dz
+    period = fast_length(2 * traces.shape[-1] + 192)
     angle = 2 * np.pi * np.arange(period // 2 + 1) - 1j * _DAMPING[plan.kind]
-    survey = _strip.Survey(
-        slowness=jnp.where(descends, slowness * top.vp, 0),
-        cycles=jnp.asarray(angle / (2 * np.pi * period), jnp.result_type(dt, jnp.complex64)),
-        goal=middles[-1],
-        record=(usable.sum() - _LOOKAHEAD).astype(dt.dtype),
-        turning_time=strongest.turning_time,
-        max_condition=max_condition,
-    )
-    if plan.sharp_floor:
-        traces = _sea_floor.low_pass(traces, period)
-    surface = _at_surface(plan, traces, survey, top.vs / top.vp, status)
-    start = _sea_floor.cross(surface, survey, traces[:, 0]) if plan.sharp_floor else surface
-    profile, status = _strip.descend(start, survey, count=plan.reflections, steps=samples)
-    unknowns, condition, reached = _sample(middles, surface, start, profile)
+    cycles = jnp.asarray(angle / (2 * np.pi * period), jnp.result_type(dt, jnp.complex64))
 
-    reaches = (middles <= reached) & physical
-    vp, vs, density = _update.to_material(unknowns)
+    def descend(traces: Array, top: Material) -> _strip.Descent:
+        middles, descends = depths / (top.vp * dt), physical & _descends(slowness, top)
+        survey = _strip.Survey(
+            slowness=jnp.where(descends, slowness * top.vp, 0),
+            cycles=cycles,
+            goal=middles[-1],
+            record=(record.usable.sum() - _LOOKAHEAD).astype(dt.dtype),
+            turning_time=strongest.turning_time,
+            max_condition=max_condition,
+        )
+        status = first_failure((~physical, Status.NOT_PHYSICAL), (~descends, Status.TURNING_POINT))
+        return _descend(plan, traces, survey, top.vs / top.vp, status, middles)
+
+    found, doubted = _doubted.with_spread(descend, record.traces, top, doubts)
+
+    reaches = (found.middles <= found.nodes.reached) & physical
+    vp, vs, density = _update.to_material(found.unknowns)
     # A ramp may overshoot what is physical on its way to a material that is.
     vs, possible = jnp.minimum(vs, 0.999 * MAX_SPEED_RATIO * vp), vs < 0.999 * MAX_SPEED_RATIO * vp
     status = first_failure(
         (~physical, Status.NOT_PHYSICAL),
-        (~finite, Status.NON_FINITE),
+        (~all_finite(traces), Status.NON_FINITE),
         (too_strong & ~reaches.all(), Status.BREAKDOWN),
-        (~descends | jnp.isfinite(survey.turning_time).any(), Status.TURNING_POINT),
+        (~descends | jnp.isfinite(strongest.turning_time).any(), Status.TURNING_POINT),
+        (record.band_passed, Status.UNDETERMINED),
         (reaches.all(), Status.OK),
-        otherwise=status,
+        otherwise=found.status,
     )
-    medium = Medium(jnp.full(plan.layers - 1, dz), vp * top.vp, vs * top.vp, density * top.density)
-    stats = {"condition": condition, "depth": reached * unit_length}
-    return Result(medium, status, reaches & possible, stats=jax.lax.stop_gradient(stats))
+
+    from_noise, std = _uncertainty.of_profile(
+        found, record, plan.responses, doubted, dz / unit_length
+    )
+    sizes = jnp.stack([vp, jnp.maximum(vs, _SLOWEST_SHEAR * vp), density])
+    above_noise = until_first_false((from_noise < _LARGEST_STD * sizes).all(axis=0))
+    valid = reaches & possible & above_noise & ~(record.band_passed & (depths > 0))
+
+    def to_medium(thickness: Array, vp: Array, vs: Array, density: Array) -> Medium:
+        layers = jnp.full(plan.layers - 1, thickness)
+        return Medium(layers, vp * top.vp, vs * top.vp, density * top.density)
+
+    stats = {"condition": found.condition, "depth": found.nodes.reached * unit_length}
+    stats["noise"] = safe_sqrt(jnp.mean(record.noise.std**2))
+    return Result(to_medium(dz, vp, vs, density), status, valid, to_medium(0 * dz, *std), stats)
+
+
+def _descends(slowness: Array, top: Material) -> Array:
+    return jnp.abs(slowness).max() * top.vp < 1
+
+
+def _descend(
+    plan: _Plan,
+    traces: Array,
+    survey: _strip.Survey,
+    speed_ratio: Array,
+    status: Array,
+    middles: Float[Array, "layers"],
+) -> _strip.Descent:
+    if plan.sharp_floor:
+        traces = _sea_floor.low_pass(traces, 2 * (len(survey.cycles) - 1))
+    surface = _at_surface(plan, traces, survey, speed_ratio, status)
+    start = _sea_floor.cross(surface, survey, traces[:, 0]) if plan.sharp_floor else surface
+    profile, status = _strip.descend(start, survey, count=plan.reflections, steps=traces.shape[-1])
+    nodes = _strip.nodes(surface, start, profile)
+    # It includes the step that failed, which may show why.
+    step = jnp.minimum(jnp.searchsorted(nodes.depth[1:], middles), profile.sound.sum())
+    return _strip.Descent(
+        middles=middles,
+        unknowns=nodes.at(middles, nodes.unknowns, surface.unknowns),
+        condition=jnp.take(profile.condition, step, mode="clip"),
+        nodes=nodes,
+        top=surface.unknowns,
+        slowness=survey.slowness,
+        first_time=start.p_time,
+        status=status,
+    )
 
 
 def _at_surface(
@@ -212,24 +311,3 @@ def _at_surface(
     return _strip.Front(
         field, _update.to_unknowns(top), 0 * one, 0 * one, 0 * survey.slowness, status
     )
-
-
-def _sample(
-    depths: Float[Array, "layers"],
-    surface: _strip.Front,
-    start: _strip.Front,
-    found: _strip.Profile,
-) -> tuple[Float[Array, "3 layers"], Float[Array, "layers"], Float[Array, ""]]:
-    """The unknowns and the condition number at `depths`, and the depth that stripping reached."""
-    first = jnp.where(start.status == Status.OK.value, start.unknowns, surface.unknowns)
-    nodes = jnp.concatenate([start.depth[None], found.depth])
-    values = jnp.concatenate([first[None], found.unknowns])
-    # The last sound node is repeated, further and further down.
-    index = jnp.arange(len(nodes))
-    held = jnp.minimum(index, found.sound.sum())
-    nodes, reached = nodes[held] + (index - held), nodes[held[-1]]
-    unknowns = jax.vmap(partial(jnp.interp, depths, nodes), in_axes=1)(values[held])
-    unknowns = jnp.where((depths <= start.depth)[None], surface.unknowns[:, None], unknowns)
-    # It includes the step that failed, which may show why.
-    step = jnp.minimum(jnp.searchsorted(nodes[1:], depths), held[-1])
-    return unknowns, jnp.take(found.condition, step, mode="clip"), reached

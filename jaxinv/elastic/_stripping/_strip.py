@@ -66,7 +66,37 @@ class Profile(NamedTuple):
     depth: Float[Array, "steps"]
     unknowns: Float[Array, "steps 3"]
     condition: Float[Array, "steps"]
+    misfit: Float[Array, "steps"]  # the sum of squares that the material leaves of the coefficients
     sound: Bool[Array, "steps"]
+
+
+class Nodes(NamedTuple):
+    """The profile from where the descent began. Its last sound material repeats below `reached`."""
+
+    depth: Float[Array, "nodes"]
+    unknowns: Float[Array, "nodes 3"]
+    misfit: Float[Array, "nodes"]
+    reached: Float[Array, ""]
+
+    def at(
+        self, depths: Float[Array, "layers"], values: Float[Array, "nodes k"], above: Array
+    ) -> Float[Array, "k layers"]:
+        """`values` interpolated to `depths`, and `above` down to the first node."""
+        below = jax.vmap(partial(jnp.interp, depths, self.depth), in_axes=1)(values)
+        return jnp.where((depths <= self.depth[0])[None], above[:, None], below)
+
+
+class Descent(NamedTuple):
+    """What stripping found, at the middles of the layers to return, and what `std` needs of it."""
+
+    middles: Float[Array, "layers"]
+    unknowns: Float[Array, "3 layers"]
+    condition: Float[Array, "layers"]
+    nodes: Nodes
+    top: _update.Unknowns
+    slowness: Float[Array, "slowness"]
+    first_time: Float[Array, "slowness"]  # of P waves, to the first node and back
+    status: Int[Array, ""]
 
 
 class _Ledger(NamedTuple):
@@ -89,6 +119,12 @@ def one_way_times(material: Material, slowness: Array) -> Float[Array, "2 slowne
     return _interface.vertical_slowness(speeds, slowness[None], evanescent=False)
 
 
+def two_way_times(material: Material, slowness: Array) -> Float[Array, "3 slowness"]:
+    """Of PP, PS and SS, across unit thickness."""
+    p_wave, s_wave = one_way_times(material, slowness)
+    return jnp.stack([2 * p_wave, p_wave + s_wave, 2 * s_wave])
+
+
 def phases(times: Float[Array, "2 slowness"], cycles: Array) -> Phases:
     lags = jnp.concatenate([times, -times]).T
     return _phase.delay(lags[..., None] * cycles[None, None])
@@ -107,7 +143,7 @@ def descend(front: Front, survey: Survey, *, count: int, steps: int) -> tuple[Pr
 
     def skip(state: tuple[Front, _Ledger]) -> tuple[tuple[Front, _Ledger], Profile]:
         zero = jnp.zeros(_BLOCK, dtype)
-        return state, Profile(zero, jnp.zeros((_BLOCK, 3), dtype), zero, zero > 0)
+        return state, Profile(zero, jnp.zeros((_BLOCK, 3), dtype), zero, zero, zero > 0)
 
     @partial(jax.checkpoint, prevent_cse=False)
     def block(state: tuple[Front, _Ledger], _: None) -> tuple[tuple[Front, _Ledger], Profile]:
@@ -120,12 +156,23 @@ def descend(front: Front, survey: Survey, *, count: int, steps: int) -> tuple[Pr
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), profile), front.status
 
 
+def nodes(surface: Front, start: Front, found: Profile) -> Nodes:
+    first = jnp.where(start.status == Status.OK.value, start.unknowns, surface.unknowns)
+    depth = jnp.concatenate([start.depth[None], found.depth])
+    unknowns = jnp.concatenate([first[None], found.unknowns])
+    index = jnp.arange(len(depth))
+    held = jnp.minimum(index, found.sound.sum())
+    misfit = jnp.pad(found.misfit, (1, 0))
+    return Nodes(depth[held] + (index - held), unknowns[held], misfit[held], depth[held[-1]])
+
+
 def _step(
     survey: Survey, window: Array, count: int, state: tuple[Front, _Ledger], _: None
 ) -> tuple[tuple[Front, _Ledger], Profile]:
     front, ledger = state
-    one_way = one_way_times(_update.to_material(front.unknowns), survey.slowness)
-    two_way = jnp.stack([2 * one_way[0], one_way[0] + one_way[1], 2 * one_way[1]][:count])
+    material = _update.to_material(front.unknowns)
+    one_way = one_way_times(material, survey.slowness)
+    two_way = two_way_times(material, survey.slowness)[:count]
     thickness = 1 / two_way.max()
     field = front.field.cross_layer(phases(one_way * thickness, survey.cycles))
 
@@ -140,6 +187,7 @@ def _step(
     going = front.status == Status.OK.value
     update = _update.solve(front.unknowns, jnp.where(going, wanted, 0), survey.slowness)
     removed = _update.reflections(update.interface, count)
+    misfit = jnp.sum(jnp.where(going, wanted - removed, 0) ** 2)
     ledger = _Ledger(ledger.spectra + removed[..., None], ledger.area + removed)
     field = field.cross_interface(update.interface)
 
@@ -149,7 +197,7 @@ def _step(
     front = front._replace(status=status)
     sound = status == Status.OK.value
     return (front, ledger), Profile(
-        front.depth + thickness / 2, update.unknowns, update.condition, sound
+        front.depth + thickness / 2, update.unknowns, update.condition, misfit, sound
     )
 
 

@@ -71,6 +71,13 @@ def solve(above: Unknowns, wanted: Float[Array, "count slowness"], slowness: Arr
     return jax.lax.scan(iterate, Update(above, nothing, zero, zero), length=_ITERATIONS)[0]
 
 
+def gain(material: Material, slowness: Array, count: int) -> Float[Array, "3 count slowness"]:
+    """The change of the unknowns that `solve` makes for a unit of each weak coefficient."""
+    columns = _linearised(material, slowness, count)
+    inverse, _ = _normal_inverse(columns.reshape(3, -1))
+    return jnp.sum(inverse[..., None, None] * columns[None], axis=1).at[1].multiply(material.vp**2)
+
+
 def _linearised(
     material: Material, slowness: Array, count: int
 ) -> Float[Array, "3 count slowness"]:
@@ -89,13 +96,19 @@ def _linearised(
 
 
 def _least_squares(columns: Float[Array, "3 rows"], right: Array) -> tuple[Unknowns, Array]:
-    """The solution, and the condition number in the Frobenius norm, by the normal equations."""
+    """The solution by the normal equations, and the condition number."""
+    inverse, condition = _normal_inverse(columns)
+    step = jnp.sum(inverse * jnp.sum(columns * right.reshape(1, -1), axis=-1)[None], axis=-1)
+    return step, condition
+
+
+def _normal_inverse(columns: Float[Array, "3 rows"]) -> tuple[Float[Array, "3 3"], Array]:
+    """(AᵀA)⁻¹, and the condition number of A in the Frobenius norm."""
     normal = jnp.sum(columns[:, None] * columns[None], axis=-1)
     size = jnp.trace(normal)
     ridge = 4 * jnp.finfo(size.dtype).eps * size
     inverse = _linalg.inverse(normal + ridge * jnp.eye(3, dtype=size.dtype))
-    step = jnp.sum(inverse * jnp.sum(columns * right.reshape(1, -1), axis=-1)[None], axis=-1)
-    return step, jnp.sqrt(jax.lax.stop_gradient(size * jnp.abs(jnp.trace(inverse))))
+    return inverse, jnp.sqrt(jax.lax.stop_gradient(size * jnp.abs(jnp.trace(inverse))))
 
 
 def _confine(unknowns: Unknowns, slowness: Array, *, liquid_allowed: bool) -> Unknowns:
