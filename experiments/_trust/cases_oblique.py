@@ -138,7 +138,7 @@ def fitted(
     return judged(oblique.fit(data, slowness, start, dt=DT, **options), layers, start)
 
 
-def fit_blocks(condition: Condition, rng: np.random.Generator) -> Trial:
+def fit_blocks(condition: Condition, rng: np.random.Generator, **options: Any) -> Trial:
     """A few thick layers, from a start 3% off, or 12% if poor. A fine truth has beds in them."""
     layers = blocks(rng)
     thickness = layers[0]
@@ -149,7 +149,7 @@ def fit_blocks(condition: Condition, rng: np.random.Generator) -> Trial:
     size = 0.12 if condition.poor_start else 0.03
     start = [thickness, *on_cells(layers, thickness)]
     start = Medium(*(field * np.exp(size * rng.standard_normal(len(field))) for field in start))
-    return fitted(layers, start, condition, rng)
+    return fitted(layers, start, condition, rng, **options)
 
 
 def fit_grid(condition: Condition, rng: np.random.Generator, penalty: str) -> Trial:
@@ -182,9 +182,12 @@ METHODS = [
     Method(
         "oblique.invert", invert, DIRECT, 24, tested=("high noise", "fine", "low cut, declared")
     ),
-    Method("oblique.invert, marching", functools.partial(invert, method="marching"), DIRECT, 24),
+    Method("oblique.invert, marching", functools.partial(invert, method="marching"), FITS[:4], 24),
     Method("point_source.invert", invert_gather, DIRECT, 8, tested=("low noise",)),
-    Method("oblique.fit, thick layers", fit_blocks, FITS, tested=("fine",)),
+    Method("oblique.fit, thick layers", fit_blocks, FITS, tested=("low noise",)),
+    Method(
+        "oblique.fit, thick layers, beds=6", functools.partial(fit_blocks, beds=6), FITS[2:4], 8
+    ),
     Method("oblique.fit, from invert", fit_stripped, ("low noise", "high noise")),
     Method("oblique.fit, blocky grid", functools.partial(fit_grid, penalty="blocky"), FITS[:4], 8),
     Method(

@@ -18,12 +18,20 @@ Stack = Complex[Array, "_layers #slowness #frequency"]
 
 def vertical_slowness(squared_slowness: Inexact[Array, "..."], slowness: Array) -> Array:
     """q = √(1/c² − p²), on the branch where exp(−iωqz) travels down or decays."""
+    squared = _squared_vertical(squared_slowness, slowness)
+    if jnp.iscomplexobj(squared):
+        # Turned so that the cut avoids both travelling and evanescent waves.
+        return jnp.sqrt(2j * squared) * (0.5 - 0.5j)
+    # A complex root takes about ten kernels to compile.
+    root = jnp.sqrt(jnp.abs(squared))
+    return jax.lax.complex(jnp.where(squared < 0, 0, root), jnp.where(squared < 0, -root, 0))
+
+
+def _squared_vertical(squared_slowness: Inexact[Array, "..."], slowness: Array) -> Array:
     squared = squared_slowness - slowness**2
     # The response is smooth through q = 0, but the formulas for it divide by q.
     least = jnp.finfo(squared.dtype).eps ** 0.7 * jnp.abs(jax.lax.stop_gradient(squared_slowness))
-    squared = squared + jnp.where(jnp.abs(squared) < least, 2 * least, 0)
-    # Turned so that the cut avoids both travelling and evanescent waves.
-    return jnp.sqrt(2j * squared) * (0.5 - 0.5j)
+    return squared + jnp.where(jnp.abs(squared) < least, 2 * least, 0)
 
 
 def squared_slowness(medium: Medium, frequency: Plane, reference: Float[Array, ""]) -> Array:
@@ -111,15 +119,29 @@ def _adjoint_response_jvp(primals: tuple, tangents: tuple) -> tuple[Plane, Plane
     (medium, *others), (change, *other_changes) = primals, tangents
     frequency = others[1]
     admittance, delay = admittances_and_delays(*primals)
-    upgoing, by_log_admittance, by_exponent = _sensitivities(admittance, delay, frequency)
+    upgoing, by_log_admittance, by_delay = _sensitivities(admittance, delay, frequency)
+    by_log_delay = by_delay * jnp.pad(delay, ((0, 1), (0, 0), (0, 0)))
 
-    def by_layer(function: Callable[..., tuple[Stack, Stack]], point: Any, dots: Any) -> Stack:
-        moved = jax.jvp(function, point, dots)[1]
-        exponent = jnp.pad(moved[1], ((0, 1), (0, 0), (0, 0))) * frequency[None]
-        return by_log_admittance * (moved[0] / admittance) + by_exponent * exponent
+    def squared(medium: Medium, slowness: Plane, frequency: Plane, reference: Array) -> Array:
+        return _squared_vertical(squared_slowness(medium, frequency, reference), slowness[None])
 
-    def with_field(field: str, values: Array) -> tuple[Stack, Stack]:
-        return admittances_and_delays(medium.replace(**{field: values}), *others)
+    def through_vertical(function: Callable[..., Array], point: Any, dots: Any) -> Stack:
+        """Admittance and delay are both in proportion to q, and `function` gives q²."""
+        value, moved = jax.jvp(function, point, dots)
+        return (by_log_admittance + by_log_delay) * (moved / (2 * value))
+
+    def slope(field: str) -> Stack:
+        values = getattr(medium, field)
+        if field == "thickness":
+            return (by_delay * (2 * admittance * medium.density[:, None, None]))[:-1]
+        if field == "density":
+            return by_log_admittance * (-1 / values)[:, None, None]
+        # A layer's q depends on that layer alone, so all layers can move at once.
+        return through_vertical(
+            lambda x: squared(medium.replace(**{field: x}), *others),
+            [values],
+            [jnp.ones_like(values)],
+        )
 
     tangent = jnp.zeros_like(upgoing)
     if not all(isinstance(dot, SymbolicZero) for dot in other_changes):
@@ -127,29 +149,24 @@ def _adjoint_response_jvp(primals: tuple, tangents: tuple) -> tuple[Plane, Plane
             jnp.zeros_like(x) if isinstance(dot, SymbolicZero) else dot
             for x, dot in zip(others, other_changes, strict=True)
         ]
-        tangent += by_layer(functools.partial(admittances_and_delays, medium), others, dots).sum(0)
-        tangent += jnp.sum(by_exponent[:-1] * delay, axis=0) * dots[1]
+        tangent += through_vertical(functools.partial(squared, medium), others, dots).sum(axis=0)
+        tangent += by_log_delay.sum(axis=0) * (dots[1] / frequency)
 
-    # A layer's admittance and delay depend on that layer alone, so all layers can move at once.
     moving = {n: dot for n, dot in vars(change).items() if isinstance(dot, jax.Array)}
     if not moving:
         return upgoing, tangent
-    slopes = []
-    for field in moving:
-        values = getattr(medium, field)
-        slope = by_layer(functools.partial(with_field, field), [values], [jnp.ones_like(values)])
-        slopes.append(slope[: len(values)])
     # A complex product is several times slower on a CPU.
-    stacked, flat = jnp.concatenate(slopes), jnp.concatenate(list(moving.values()))
+    stacked = jnp.concatenate(list(map(slope, moving)))
+    flat = jnp.concatenate(list(moving.values()))
     parts = (jnp.tensordot(flat, x, 1, precision="highest") for x in (stacked.real, stacked.imag))
     return upgoing, tangent + jax.lax.complex(*parts)
 
 
 def _sensitivities(admittance: Stack, delay: Stack, frequency: Plane) -> tuple[Plane, Stack, Stack]:
-    """R₀, and its derivatives by ln(admittance) and by frequency × delay in every layer.
+    """R₀, and its derivatives by ln(admittance) and by delay in every layer.
 
     With Aₖ = ∂R₀/∂Rₖ, interface k adds Aₖ₊₁(1 − Rₖ₊₁²)/2 to the first for the layer above it, and
-    takes as much from the layer below. The second is −2πi AₖRₖ.
+    takes as much from the layer below. The second is −2πi·frequency·AₖRₖ.
     """
     reflections = (admittance[:-1] - admittance[1:]) / (admittance[:-1] + admittance[1:])
 
@@ -163,11 +180,12 @@ def _sensitivities(admittance: Stack, delay: Stack, frequency: Plane) -> tuple[P
     def down(above: Plane, passed: Plane) -> tuple[Plane, Plane]:
         return above * passed, above * passed
 
-    phases = jnp.exp(-2j * jnp.pi * frequency[None] * delay)
+    rate = -2j * jnp.pi * frequency[None]
+    phases = jnp.exp(rate * delay)
     silence = jnp.zeros(phases.shape[1:], phases.dtype)
     top, stages = jax.lax.scan(up, silence, (reflections, phases), reverse=True)
     below, passed = stages
     reach = jax.lax.scan(down, silence + 1, passed)[1]
     interfaces = jnp.pad(reach * (1 - below**2) / 2, ((1, 1), (0, 0), (0, 0)))
-    by_exponent = -2j * jnp.pi * jnp.concatenate([top[None], reach * below])
-    return top, jnp.diff(interfaces, axis=0), by_exponent
+    by_delay = rate * jnp.concatenate([top[None], reach * below])
+    return top, jnp.diff(interfaces, axis=0), by_delay
