@@ -178,19 +178,21 @@ def fit_stripped(condition: Condition, rng: np.random.Generator) -> Trial:
 # `noise` is always stated, and a direct inverse has no start.
 FITS = named(without=("understated, declared",))
 DIRECT = named(without=("understated, declared", "poor start"))
+EXACT = FITS[:4]  # the right model and a finer earth, for variants of one method
 METHODS = [
+    Method("oblique.invert", invert, DIRECT, 24, tested=("high noise", "fine")),
+    Method("oblique.invert, marching", functools.partial(invert, method="marching"), EXACT, 24),
+    Method("point_source.invert", invert_gather, (*EXACT, "strength", "strength, declared"), 6),
+    Method("oblique.fit, thick layers", fit_blocks, FITS),
     Method(
-        "oblique.invert", invert, DIRECT, 24, tested=("high noise", "fine", "low cut, declared")
-    ),
-    Method("oblique.invert, marching", functools.partial(invert, method="marching"), FITS[:4], 24),
-    Method("point_source.invert", invert_gather, DIRECT, 8, tested=("low noise",)),
-    Method("oblique.fit, thick layers", fit_blocks, FITS, tested=("low noise",)),
-    Method(
-        "oblique.fit, thick layers, beds=6", functools.partial(fit_blocks, beds=6), FITS[2:4], 8
+        "oblique.fit, thick layers, beds=6",
+        functools.partial(fit_blocks, beds=6),
+        ("fine", "log"),
+        6,
     ),
     Method("oblique.fit, from invert", fit_stripped, ("low noise", "high noise")),
-    Method("oblique.fit, blocky grid", functools.partial(fit_grid, penalty="blocky"), FITS[:4], 8),
+    Method("oblique.fit, blocky grid", functools.partial(fit_grid, penalty="blocky"), EXACT, 4),
     Method(
-        "oblique.fit, smooth", functools.partial(fit_grid, penalty="smooth"), FITS, 8, ("fine",)
+        "oblique.fit, smooth", functools.partial(fit_grid, penalty="smooth"), FITS, 6, ("fine",)
     ),
 ]

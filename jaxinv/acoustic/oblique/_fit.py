@@ -67,7 +67,8 @@ def fit(
     bias. The prior is on the steps between layers and on the distance from `start`. The minimum is
     local. Against cycle skipping, the time window grows from the top and the band from its low end.
 
-    A "grid" below is a smooth medium, or a blocky one of more than eight layers.
+    A "grid" below is a smooth medium, or a blocky one of more than eight layers. Off a grid, a
+    misfit that is too large is tried again from uniform media, unless `windows` is 0.
 
     Args:
         traces: `[slowness, time]`. Slownesses beyond a critical angle are welcome.
@@ -88,7 +89,7 @@ def fit(
         windows: How many times the window grows. 0 fits everything at once, for a close start.
         max_steps: The most steps in each pass of the search.
         prior_std: How far speed and density may lie from `start`, relatively. By default it is
-            chosen by the data's marginal likelihood on a grid, and is otherwise 1.
+            chosen by the data's marginal likelihood on a grid or with `beds`, and is otherwise 1.
         beds: Into how many equal beds each layer between the first and the last is split. They are
             nuisance unknowns, and the layer gets their geometric mean. A bed should be thinner than
             a quarter of the shortest wavelength. By default 2 on a grid with three samples of the
@@ -183,7 +184,7 @@ def _checked(
     if beds is None:
         coarse = grid and traces.shape[-1] >= _FINE_GRID * count
         beds = 2 if coarse or bed_std is not None else 1
-    if prior_std is None and not grid:
+    if prior_std is None and not grid and beds == 1:
         prior_std = WIDEST
     if _checks.count("beds", beds) == 1 and bed_std is not None:
         raise ValueError("bed_std needs beds to be 2 or more.")
@@ -205,7 +206,13 @@ def _checked(
         optional("typical_step", typical_step),
         Spreads(optional("prior_std", prior_std), optional("bed_std", bed_std)),
         checked_doubts(dtype, **doubts),
-        Options(penalty == "smooth", bool(free_surface), beds if count > 2 else 1, bool(robust)),
+        Options(
+            smooth=penalty == "smooth",
+            free_surface=bool(free_surface),
+            beds=beds if count > 2 else 1,
+            robust=bool(robust),
+            restarts=not grid and beds == 1,
+        ),
     )
     steps = _flat.as_limit("max_steps", max_steps)
     return inputs, steps, layers, _checks.count("windows", windows, least=0)

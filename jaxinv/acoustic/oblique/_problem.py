@@ -42,6 +42,7 @@ class Options:
     free_surface: bool
     beds: int
     robust: bool
+    restarts: bool  # whether a poor fit is tried again from uniform media
 
 
 class Acquisition(NamedTuple):

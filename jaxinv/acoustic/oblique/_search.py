@@ -18,7 +18,9 @@ from jaxinv.acoustic.oblique._problem import Acquisition, Inputs, Spreads, poste
 from jaxinv.acoustic.oblique._reflectivity import vertical_slowness
 from jaxinv.acoustic.oblique._smoothing import low_pass
 from jaxinv.acoustic.oblique._spreads import first_spreads, is_open, rechosen
+from jaxinv.core._failure import select
 from jaxinv.fitting._search import End, search
+from jaxinv.fitting._trust import MARGIN, too_large
 
 # The widest low-pass, as a share of a layer's mean two-way time, which counts as at least this
 # many samples. Both were tuned on the media of experiments/oblique_noise.py.
@@ -56,36 +58,77 @@ def _schedule(windows: int, dtype: np.dtype) -> dict[str, list[Pass]]:
     }
 
 
-def find_optimum(inputs: Inputs, windows: int, max_steps: Array) -> tuple[End, Spreads]:
+State = tuple[End, Spreads]
+
+
+def find_optimum(inputs: Inputs, windows: int, max_steps: Array) -> State:
     """Where the search ends, and under which spreads. Neither has a derivative."""
     inputs = jax.lax.stop_gradient(inputs)
+    spreads = first_spreads(inputs)
+    problem = posterior(inputs, spreads)
+    blank = End.at(problem, problem.start, blank=True)
+    if not (windows and inputs.options.restarts):
+        return _from(inputs, (blank, spreads), windows, max_steps, True)
+
+    def misses(state: State) -> Array:
+        return too_large(state[0].cost, jnp.asarray(inputs.traces.size), MARGIN)
+
+    starts = _starts(inputs, problem)
+
+    def attempt(carry: tuple[Array, State]) -> tuple[Array, State]:
+        index, kept = carry
+        end = blank._replace(x=problem._unflatten(starts[index]))
+        found = _from(inputs, (end, spreads), windows, max_steps, index == 0)
+        # A smaller misfit that is still too large is no reason to leave the user's start.
+        end, chosen = select((index == 0) | ~misses(found), found, kept)
+        return index + 1, (end._replace(steps=kept[0].steps + found[0].steps), chosen)
+
+    def going(carry: tuple[Array, State]) -> Array:
+        return misses(carry[1]) & (carry[0] < len(starts))
+
+    return jax.lax.while_loop(going, attempt, (jnp.int32(0), (blank, spreads)))[1]
+
+
+def _starts(inputs: Inputs, problem: fitting.Problem) -> Float[Array, "3 unknowns"]:
+    """The start, then uniform media with its vertical times and with its thicknesses.
+
+    An echo of the wrong sign is matched half a period away. Without echoes, the sign comes first.
+    """
+    start, held = inputs.start, int(inputs.doubts.top_std is None)
+    speed, density = (jnp.log(field[0] / field) for field in (start.speed, start.density))
+    parts = jnp.concatenate([speed[:-1], speed[held:], density[held:]])
+    moved = np.ones((3, len(parts)), parts.dtype)
+    moved[0] = moved[2, : len(start.thickness)] = 0
+    size = problem._flatten(problem.start).size
+    return jnp.pad(moved * parts[None], ((0, 0), (0, size - len(parts))))
+
+
+def _from(inputs: Inputs, state: State, windows: int, max_steps: Array, anchored: Any) -> State:
+    """If `anchored`, the layers below the window keep the steps of the start."""
     schedule = _schedule(windows, inputs.traces.dtype)
     early = schedule["deepen"] + schedule["widen_band"]
     late = schedule["choose"] + schedule["converge"]
-    spreads = first_spreads(inputs)
-    problem = posterior(inputs, spreads)
-    state = End.at(problem, problem.start, blank=True), spreads
     if not inputs.options.robust:
-        return _run(inputs, early + late, state, max_steps)
+        return _run(inputs, early + late, state, max_steps, anchored)
     # Blunders cannot be weighed in a filtered residual, so those passes go without them.
     if early:
         options = dataclasses.replace(inputs.options, robust=False)
         plain = inputs._replace(traces=_despiked(inputs), options=options)
-        state = _run(plain, early, state, max_steps)
-    return _run(inputs, late, state, max_steps)
+        state = _run(plain, early, state, max_steps, anchored)
+    return _run(inputs, late, state, max_steps, anchored)
 
 
 def _run(
-    inputs: Inputs, passes: list[Pass], state: tuple[End, Spreads], max_steps: Array
-) -> tuple[End, Spreads]:
+    inputs: Inputs, passes: list[Pass], state: State, max_steps: Array, anchored: Any
+) -> State:
     filtered = any(each.low_pass for each in passes)
     choosing = any(each.choose for each in passes) and any(is_open(inputs))
 
-    def advance(state: tuple[End, Spreads], this: Pass) -> tuple[tuple[End, Spreads], Array]:
+    def advance(state: State, this: Pass) -> tuple[State, Array]:
         last, spreads = state
         whole = problem = posterior(inputs, spreads)
         if filtered:
-            problem = _partial_problem(inputs, spreads, whole.model(last.x), this)
+            problem = _partial_problem(inputs, spreads, whole.model(last.x), this, anchored)
         misfit = jnp.clip(jnp.sqrt(last.cost / inputs.traces.size), _EXACT_FIT, 1)
         end = search(
             problem,
@@ -108,7 +151,7 @@ def _run(
 
 
 def _partial_problem(
-    inputs: Inputs, spreads: Spreads, medium: Medium, this: Pass
+    inputs: Inputs, spreads: Spreads, medium: Medium, this: Pass, anchored: Any
 ) -> fitting.Problem:
     """For the data down to a depth in `medium`, at low frequencies."""
     arrivals = two_way_samples(medium, inputs.acquisition).real
@@ -122,7 +165,8 @@ def _partial_problem(
     width = this.low_pass * _WIDEST * spacing.mean()
     # The priors follow the misfit of each independent datum: one in every 2√π widths.
     weight = jnp.sqrt(jnp.hypot(1, 2 * jnp.pi**0.5 * width) / jnp.mean(window**2))
-    problem = posterior(inputs, spreads, about_start=deepening.astype(width.dtype), weight=weight)
+    about_start = (deepening & anchored).astype(width.dtype)
+    problem = posterior(inputs, spreads, about_start=about_start, weight=weight)
     (data,) = problem.data
     noise = data.noise.replace(whitening=Partial(_filtered, window, width))
     return problem.replace(data=(data.replace(noise=noise),))

@@ -68,7 +68,7 @@ def test_beds_finer_than_the_grid_do_not_lead_away_from_the_start():
     assert np.mean(np.array(scores) > 3) < 0.03
 
 
-def test_uniform_layers_get_no_beds():
+def test_uniform_layers_get_no_beds_and_are_found_from_a_background():
     _, truth, start = bedded(40)
     traces, noise = measure((GRID, *np.exp(truth)), 0.01)
     result = fit_grid(traces, start, noise)
@@ -145,6 +145,16 @@ def test_a_declared_doubt_is_fitted(name, size):
     assert relative_std(aware).max() < 0.04
     if name == "wavelet_std":
         assert aware.stats["nuisance"]["strength"] == pytest.approx(np.log(1.1), abs=0.03)
+
+
+def test_a_start_whose_echoes_have_the_wrong_sign_is_tried_again():
+    traces, noise = measure(BLOCKS, 0.05)
+    speed, density = (field[0] ** 2 / field for field in BLOCKS[1:])
+    start = Medium(1.08 * BLOCKS[0] * (speed / BLOCKS[1])[:-1], speed, density)
+    none = dict.fromkeys(("wavelet_std", "phase_std", "top_std"), 0.0)
+    result = _with_doubts(traces, start, noise, none)
+    assert result.valid.all()
+    assert np.abs(logs(result.value) - np.log(BLOCKS[1:])).max() < 0.02
 
 
 def test_blunders_are_named_and_ignored():
