@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxinv.core import _flat, _linalg
-from jaxinv.fitting._problem import Problem, linearised_terms, row_count
+from jaxinv.fitting._problem import Problem
 from jaxinv.fitting._search import End, weightings_at, weights_of
+from jaxinv.fitting._terms import linearised_terms, row_count
 
 
 def log_evidence(

@@ -17,10 +17,11 @@ from jaxinv.core._failure import first_failure, report
 from jaxinv.core._flat import Vector
 from jaxinv.core._layered import Record
 from jaxinv.core.result import Result, Status
-from jaxinv.fitting._problem import Problem, respond, terms, total_rows
+from jaxinv.fitting._problem import Problem
 from jaxinv.fitting._search import End, Options, descend, search, weightings_at, weights_of
 from jaxinv.fitting._solve import attach, checked_options, conclude, summarised
 from jaxinv.fitting._summary import propagate
+from jaxinv.fitting._terms import respond, terms, total_rows
 from jaxinv.fitting._trust import rms
 
 _DRAWS_AT_ONCE = 64  # each batch waits for its slowest draw, and holds a Jacobian for each

@@ -199,17 +199,36 @@ class ScaledBySource(Record):
         return self if strength is None else self._with(factor=jnp.exp(strength.mean()))
 
 
+@dataclasses.dataclass(frozen=True)
+class _WithMethods(Record):
+    """A user's prior and its methods, each in the form that `jit` takes."""
+
+    rows: Prior
+    gaussian: Prior
+    given: Callable | None
+
+    def __call__(self, x: Any, model: Any) -> Any:
+        return self.rows(x, model)
+
+
 def given(prior: Any, nuisance: tuple[dict[str, Array], ...]) -> Prior:
     """`prior` for these values of the nuisance unknowns, if it depends on them."""
-    return prior.given(nuisance) if hasattr(prior, "given") else prior
+    method = getattr(prior, "given", None)
+    return prior if method is None else method(nuisance)
 
 
 def as_prior(prior: Any) -> Prior:
-    return (
-        prior
-        if isinstance(prior, Record) and callable(prior)
-        else _flat.as_argument("A prior", prior)
-    )
+    if isinstance(prior, Record) and callable(prior):
+        return prior
+    rows = _flat.as_argument("A prior", prior)
+    methods = {
+        name: _flat.as_argument(f"A prior's {name}", getattr(prior, name))
+        for name in ("gaussian", "given")
+        if rows is not prior and hasattr(prior, name)
+    }
+    if not methods:
+        return rows
+    return _WithMethods(rows, methods.get("gaussian", rows), methods.get("given"))
 
 
 def _positive(name: str, value: Any) -> Array:

@@ -21,9 +21,9 @@ from jaxinv.core.marquardt._model import Minimum, least_squares
 from jaxinv.core.result import Status
 from jaxinv.fitting import _blunders, _trust
 from jaxinv.fitting._blunders import Flags, Weights
-from jaxinv.fitting._problem import (
+from jaxinv.fitting._problem import Problem
+from jaxinv.fitting._terms import (
     Linearisation,
-    Problem,
     Weighting,
     deviance,
     level,

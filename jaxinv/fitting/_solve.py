@@ -17,17 +17,10 @@ from jaxinv.core._failure import first_failure, report
 from jaxinv.core._flat import Vector
 from jaxinv.core.result import Result, Status
 from jaxinv.fitting._priors import Prior, ScaledByMisfit, as_prior
-from jaxinv.fitting._problem import (
-    Linearisation,
-    Problem,
-    Weighting,
-    linearise,
-    respond,
-    rounding,
-    terms,
-)
+from jaxinv.fitting._problem import Problem
 from jaxinv.fitting._search import End, on_vectors, search, weightings_at, weights_of
 from jaxinv.fitting._summary import Summary, propagate, summarise
+from jaxinv.fitting._terms import Linearisation, Weighting, linearise, respond, rounding, terms
 from jaxinv.fitting._trust import rms
 
 

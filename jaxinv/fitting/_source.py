@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxinv.core import _covariance, _flat
-from jaxinv.fitting._problem import Problem, linearised_terms
+from jaxinv.fitting._problem import Problem
 from jaxinv.fitting._search import End, weightings_at, weights_of
+from jaxinv.fitting._terms import linearised_terms
 
 _SIGNIFICANT = 3.9  # standard deviations; passed by chance once in 10,000 fits
 _WIDE, _NEGLIGIBLE = 90.0, 0.1  # degrees: the prior on the phase, and what rounding may leave

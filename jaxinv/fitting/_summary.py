@@ -14,15 +14,15 @@ from jaxinv.fitting import _blunders, _trust
 from jaxinv.fitting._blunders import Flags
 from jaxinv.fitting._data import Data
 from jaxinv.fitting._noise import Rows
-from jaxinv.fitting._problem import (
+from jaxinv.fitting._problem import Problem
+from jaxinv.fitting._search import weightings_at, without_fixed
+from jaxinv.fitting._terms import (
     Linearisation,
-    Problem,
     linearised_terms,
     predictions,
     signal_to_noise,
     terms,
 )
-from jaxinv.fitting._search import weightings_at, without_fixed
 
 _MOST_BLUNDERS = 0.2  # as a share of the data; more are a fault of the model
 # Where the noise is estimated, only a pattern can show a poor fit. Coloured noise has one too, so

@@ -171,6 +171,28 @@ def test_the_priors_have_their_stated_costs():
     assert cost(variation.replace(knee=3)) == pytest.approx(6 * np.log1p(steps / 3).sum())
 
 
+def test_a_plain_class_keeps_its_methods_as_a_prior():
+    class Prior:
+        def __init__(self, std):
+            self.std = std
+
+        def __call__(self, x, model):
+            return x / self.std
+
+        def gaussian(self, x, model):
+            return x / (3 * self.std)
+
+        def given(self, nuisance):
+            return Prior(2 * self.std)
+
+    result = fitting.solve(linear.problem(priors=(Prior(0.5),)))
+    linear.assert_matches(
+        result,
+        linear.posterior(precision=np.eye(3))[0],
+        linear.posterior(precision=np.eye(3) / 9)[1],
+    )
+
+
 def test_positive_holds_and_bounds():
     start = Medium([2.0], [1.0, 1.0], [1.0, 3.0])
     parameters = fitting.positive(

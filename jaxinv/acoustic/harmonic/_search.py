@@ -13,8 +13,8 @@ from jaxinv.acoustic._medium import Medium
 from jaxinv.acoustic.harmonic._survey import Survey
 from jaxinv.core._failure import select
 from jaxinv.core.result import Status
-from jaxinv.fitting._problem import signal_to_noise
 from jaxinv.fitting._search import End, data_rows, default_tolerance, search
+from jaxinv.fitting._terms import signal_to_noise
 from jaxinv.fitting._trust import judge
 
 # The largest sine of the angle at the top, in each pass. The first is the plain fit.

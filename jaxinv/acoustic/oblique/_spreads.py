@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from jaxinv import fitting
 from jaxinv.acoustic.oblique._problem import BACKGROUND, Inputs, Spreads, background_precision
 from jaxinv.core import _flat, _linalg
-from jaxinv.fitting._problem import linearised_terms
 from jaxinv.fitting._search import End
+from jaxinv.fitting._terms import linearised_terms
 
 WIDEST, _NO_BEDS = 1.0, 1e-6
 _LADDERS = Spreads(
