@@ -10,7 +10,7 @@ from pylops.optimization.basic import lsqr
 from scipy.ndimage import gaussian_filter1d
 
 from experiments._harness import data_file, print_table, run, save_figure
-from jaxinv import Status, elastic, io
+from jaxinv import Result, Status, elastic, io
 from jaxinv.core import wavelets
 from jaxinv.plot import elastic_inversion
 from tests.oracles import elastic_media as media
@@ -19,7 +19,9 @@ from tests.oracles import elastic_media as media
 @dataclasses.dataclass
 class Config:
     well: str
-    block: float  # m
+    block: float  # m: the cells of the results
+    blocks: int  # from the top of the log
+    beds: int  # of the truth, in each cell
     sines: list[float]  # of the P wave's angle in the fastest layer
     dt: float
     samples: int
@@ -27,24 +29,34 @@ class Config:
     noise: float  # relative to the peak of the PP traces
     background_width: float  # in layers
     prior_std: float
-    max_steps: int
     dampings: list[float]
     seed: int
 
 
-def blocked(config: Config) -> elastic.Medium:
-    """Backus averages of the density and the two moduli."""
+def blocked(config: Config) -> tuple[elastic.Medium, elastic.Medium]:
+    """The log in thin beds, by Backus's average, and their geometric mean over each cell.
+
+    The first cell is known and the last is the half-space, so these two are uniform.
+    """
     log = io.read_las(data_file(config.well))
     assert log.vs is not None
     good = np.isfinite(log.vp + log.vs + log.density)
-    layer = ((log.depth[good] - log.depth[good][0]) // config.block).astype(int)
+    layer = ((log.depth[good] - log.depth[good][0]) * config.beds // config.block).astype(int)
 
     def mean(values: np.ndarray) -> np.ndarray:
         return np.bincount(layer, values[good]) / np.bincount(layer)
 
     density = mean(log.density)
     vp, vs = ((density * mean(1 / (log.density * v**2))) ** -0.5 for v in (log.vp, log.vs))
-    return elastic.Medium(np.full(len(vp) - 1, config.block), vp, vs, density)
+    beds = np.array([vp, vs, density])[:, : config.blocks * config.beds]
+    beds = beds.reshape(3, config.blocks, config.beds)
+    cells = np.exp(np.log(beds).mean(axis=-1))
+    beds[:, [0, -1]] = cells[:, [0, -1], None]
+    thickness = np.full(beds[0].size - 1, config.block / config.beds)
+    return (
+        elastic.Medium(thickness, *beds.reshape(3, -1)),
+        elastic.Medium(np.full(config.blocks - 1, config.block), *cells),
+    )
 
 
 def table(medium: elastic.Medium) -> np.ndarray:
@@ -96,9 +108,9 @@ def linear_inversion(
 
 def main(config: Config) -> None:
     warnings.simplefilter("ignore", FutureWarning)  # of PyLops's convolution matrix
-    truth = blocked(config)
-    slowness, dt = np.array(config.sines) / truth.vp.max(), config.dt
-    clean = media.responses(truth, slowness, dt=dt, samples=config.samples, width=config.width)
+    beds, truth = blocked(config)
+    slowness, dt = np.array(config.sines) / beds.vp.max(), config.dt
+    clean = media.responses(beds, slowness, dt=dt, samples=config.samples, width=config.width)
     noise = config.noise * np.abs(clean[:, 0, 0]).max()
     traces = clean + noise * np.random.default_rng(config.seed).standard_normal(clean.shape)
     background = np.exp(gaussian_filter1d(np.log(table(truth)), config.background_width))
@@ -107,6 +119,12 @@ def main(config: Config) -> None:
     def errors(estimate: np.ndarray) -> np.ndarray:
         return 100 * np.sqrt(np.mean(np.log(estimate / table(truth)) ** 2, axis=1))
 
+    def trust(found: Result[elastic.Medium]) -> list[float | str]:
+        """The status, the share of valid cells, and the share of numbers within 2 std, in %."""
+        valid = np.asarray(found.valid)[1:]
+        within = np.abs(table(found.value) - table(truth)) < 2 * table(found.std)
+        return [Status(int(found.status)).name, 100 * valid.mean(), 100 * within[:, 1:].mean()]
+
     grid = {"dz": config.block, "layers": len(truth.vp), **media.top(truth)}
     pp = traces[:, 0, 0]
     stripped = elastic.invert(traces, slowness, dt=dt, **grid)
@@ -114,16 +132,14 @@ def main(config: Config) -> None:
         "invert, all responses": stripped,
         "invert, PP": elastic.invert(pp, slowness, dt=dt, **grid),
     }
-    rows = [
-        [name, *errors(table(found.value)), Status(int(found.status)).name]
-        for name, found in results.items()
-    ]
+    rows = [[name, *errors(table(found.value)), *trust(found)] for name, found in results.items()]
 
     linear = linear_inversion(config, pp, slowness, truth, background)
     best = min(range(len(linear)), key=lambda index: errors(linear[index]).sum())
-    rows.append([f"PyLops, PP, damping {config.dampings[best]}", *errors(linear[best]), ""])
-    rows.append(["the background", *errors(background), ""])
-    print_table(f"{len(truth.vp)} layers: rms error, %", ["", *media.FIELDS, "status"], rows)
+    rows.append([f"PyLops, PP, damping {config.dampings[best]}", *errors(linear[best]), "", "", ""])
+    rows.append(["the background", *errors(background), "", "", ""])
+    header = [*media.FIELDS, "status", "valid", "in 2 std"]
+    print_table(f"{len(truth.vp)} layers: rms error, %", ["", *header], rows)
 
     units = {"time": "s", "depth": "m", "vp": "m/s", "vs": "m/s", "density": "kg/m³"}
     save_figure(
@@ -139,10 +155,9 @@ def main(config: Config) -> None:
         noise=noise,
         prior_std=config.prior_std,
         fit_thickness=False,
-        max_steps=config.max_steps,
     )
-    row = [*errors(table(fitted.value)), fitted.stats["misfit"], Status(int(fitted.status)).name]
-    print_table("fit from the background, PP", [*media.FIELDS, "misfit", "status"], [row])
+    row = [*errors(table(fitted.value)), *trust(fitted), fitted.stats["misfit"]]
+    print_table("fit from the background, PP", [*header, "misfit"], [row])
 
 
 if __name__ == "__main__":
