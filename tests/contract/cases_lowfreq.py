@@ -63,3 +63,23 @@ def _():
         return inclusion.image(data, *PAIRS, inclusion.Box(*REGION), cells=2, alpha=1e-3)
 
     return Case(image, box_data(LOWER, UPPER, *PAIRS))
+
+
+@case("lowfreq.layers.problem", slow=True)
+def _():
+    def density(point):
+        data, start = layer_data([1, 2], [3, 5], WAVENUMBER), layers.Medium([1.1, 1.9], [3, 5])
+        posterior = layers.problem(data, point[0], depth=point[1], noise=0.1, start=start)
+        return posterior.residual(posterior.start), posterior.log_density(posterior.start)
+
+    return Case(density, (WAVENUMBER, np.array(3.0)))
+
+
+@case("lowfreq.inclusion.problem", slow=True)
+def _():
+    def density(data):
+        start = inclusion.Box([-0.7, -0.7, 1.8], [0.7, 0.7, 3.2])
+        posterior = inclusion.problem(data, *PAIRS, REGION, start=start, noise=0.1, order=6)
+        return posterior.log_density(posterior.start)
+
+    return Case(density, box_data(LOWER, UPPER, *PAIRS))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from experiments._lowfreq_cases import all_pairs
-from jaxinv import Status
+from jaxinv import Status, fitting
 from jaxinv.core.result import InversionWarning
 from jaxinv.lowfreq import inclusion
 from jaxinv.lowfreq.inclusion import Box
@@ -108,3 +108,50 @@ def test_a_float32_batch_with_a_known_contrast():
     assert found.value.lower.dtype == np.float32
     assert found.value.contrast[0] == 3
     np.testing.assert_allclose(found.value.lower[0], LOWER, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_gradient_on_a_shallow_body_is_that_of_the_value():
+    rng = np.random.default_rng(1)
+    pairs, region = all_pairs(side=4, reach=3.0), Box([-4, -4, 0.05], [4, 4, 4])
+    data = box_data([-1.6, -1.3, 0.25], [1.4, 1.5, 1.2], *pairs, order=60)
+    data, direction = data * (1 + 0.01 * rng.normal(size=136)), data * rng.normal(size=136)
+
+    def faces(data):
+        found = inclusion.find(data, *pairs, region, start=Box([-1, -1, 0.5], [1, 1, 1.5]))
+        return jax.numpy.append(found.value.lower, found.value.upper), found.ok
+
+    slope = jax.jit(jax.jacrev(faces, has_aux=True))
+    jacobian, ok = slope(data)
+    change = (faces(data + 1e-4 * direction)[0] - faces(data - 1e-4 * direction)[0]) / 2e-4
+    assert ok
+    np.testing.assert_allclose(jacobian @ direction, change, atol=2e-4 * np.abs(change).max())
+
+
+@pytest.mark.slow
+def test_blunders_are_named_and_a_source_may_be_in_doubt():
+    def find(data):
+        options = {"noise": 0.01, "wavelet_std": 0.1, "robust": True, "shape": "ball"}
+        return inclusion.find(data, *SCATTERED, NEAR, **options).check()
+
+    data = 1.1 * ball_data([0, 0, 4], 0.5, *SCATTERED) * (1 + DRAWS[0, :150] / 2.9)
+    clean = find(data)
+    assert not clean.stats["outliers"].any()
+    assert clean.stats["volume_std"] == pytest.approx(0.1 * clean.value.volume, rel=0.05)
+    assert abs(clean.value.radius - 0.5) < 2 * clean.std.radius
+    data[[3, 70, 120]] *= [3, 0.4, -1]
+    found = find(data)
+    assert np.flatnonzero(found.stats["outliers"]).tolist() == [3, 70, 120]
+    assert (np.abs(found.value.centre - clean.value.centre) < clean.std.centre / 2).all()
+
+
+@pytest.mark.slow
+def test_the_problem_is_in_the_units_of_the_user_and_takes_a_further_prior():
+    data = 3 * ball_data([0, 0, 4], 0.5, *SCATTERED) * (1 + DRAWS[0, :150])
+    options = {"contrast": "unknown", "start": inclusion.Ball([0.2, 0, 3.8], 0.8), "order": 4}
+    posterior = inclusion.problem(data, *SCATTERED, NEAR, **options)
+    np.testing.assert_allclose(posterior.model(posterior.start).centre, [0.2, 0, 3.8], atol=1e-12)
+    priors = (*posterior.priors, lambda x, ball: (ball.contrast - 3) / 0.01)
+    found = fitting.solve(posterior.replace(priors=priors)).check()
+    assert found.value.radius == pytest.approx(0.5, rel=0.01)
+    np.testing.assert_allclose(found.stats["predicted"], data, rtol=0.06)

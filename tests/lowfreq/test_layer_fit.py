@@ -148,3 +148,64 @@ def test_intervals_cover_the_truth_over_1000_draws():
     assert found.valid.all()
     inside = np.abs(found.value.index - np.array([[2, 4]])) < 1.96 * found.std.index
     np.testing.assert_allclose(inside.mean(axis=0), 0.95, atol=0.02)
+
+
+def test_noise_that_is_understated_twofold_is_a_poor_fit():
+    assert fit(DATA + 1e-5 * DRAWS[0], noise=1e-5).stats["chi"] == pytest.approx(1, abs=0.1)
+    with pytest.warns(InversionWarning, match="POOR_FIT"):
+        found = fit(DATA + 1e-5 * DRAWS[0], noise=5e-6)
+    assert not found.valid.any()
+
+
+def mean_index(medium, thickness, index):
+    edges, ends = (np.cumsum(np.append(0, each)) for each in (medium.thickness, thickness))
+    integral = np.interp(edges, ends, np.cumsum(np.append(0, thickness * index)))
+    return np.diff(integral) / medium.thickness
+
+
+@pytest.mark.slow
+def test_std_covers_the_mean_of_declared_beds():
+    thickness, scores = np.full(60, 0.05), []
+    for seed in range(15):
+        beds = np.convolve(np.random.default_rng(seed).normal(size=62), [1, 1, 1], "valid")
+        index = np.repeat([4.0, 7.0], [25, 35]) * (1 + 0.04 * beds / 3**0.5)
+        data = layer_data(thickness, index, WAVENUMBERS) + 1e-4 * DRAWS[seed]
+        found = fit(data, noise=1e-4, bed_std=0.04)
+        error = found.value.index - mean_index(found.value, thickness, index)
+        scores.extend(np.abs(error / found.std.index)[found.valid])
+    assert len(scores) >= 15
+    assert np.mean(np.less(scores, 2)) >= 0.88
+    assert np.median(scores) > 0.15
+
+
+@pytest.mark.slow
+def test_a_layer_too_few_shows_in_std():
+    found = fit(DATA + 1e-6 * DRAWS[0], layers=2)
+    error = found.value.index - mean_index(found.value, TRUTH.thickness, TRUTH.index)
+    assert (np.abs(error) < 3 * found.std.index).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stated", [1e-5, None])
+def test_blunders_are_named_and_left_out(stated):
+    order = np.random.default_rng(0).permutation(80)
+    data = (DATA + 1e-5 * DRAWS[0])[order]
+    clean = fit(data, WAVENUMBERS[order], noise=stated, robust=True)
+    assert not clean.stats["outliers"].any()
+    data[[5, 40, 41]] += [0.02, -1e-3, 3e-4]
+    found = fit(data, WAVENUMBERS[order], noise=stated, robust=True)
+    assert np.flatnonzero(found.stats["outliers"]).tolist() == [5, 40, 41]
+    assert found.valid.tolist() == [True] * 3
+    assert (np.abs(found.value.index - clean.value.index) < clean.std.index).all()
+    np.testing.assert_allclose(found.stats["predicted"], DATA[order], atol=3e-5)
+
+
+@pytest.mark.slow
+def test_the_fit_is_at_the_peak_of_its_problem():
+    data = DATA + 1e-5 * DRAWS[0] + 0.01
+    options = {"depth": 3.0, "max_layers": 5, "noise": 1e-5, "offset": True}
+    found = layers.fit(data, WAVENUMBERS, **options)
+    posterior = layers.problem(data, WAVENUMBERS, **options)
+    x = found.stats["x"]
+    np.testing.assert_allclose(posterior.model(x).index, found.value.index)
+    assert -2 * posterior.log_density(x) == pytest.approx(80 * found.stats["chi"] ** 2, rel=1e-2)

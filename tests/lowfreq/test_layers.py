@@ -70,6 +70,8 @@ def test_peeling_needs_large_wavenumbers():
     wide = np.linspace(0.25, 20, 80)
     found = layers.peel(layer_data([2, 3], [7, 4], wide), wide, depth=5, layers=2)
     np.testing.assert_allclose([found.value.thickness, found.value.index], [[2, 3], [7, 4]], 1e-5)
+    assert (np.abs(found.value.index - np.array([7, 4])) <= 2 * found.std.index).all()
+    assert found.std.index.max() < 1e-3
     with pytest.warns(InversionWarning):
         found = layers.peel(layer_data([2, 3], [7, 4], WAVENUMBERS), WAVENUMBERS, depth=5, layers=2)
     assert found.status == Status.UNDETERMINED

@@ -5,22 +5,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxinv.core import _checks, _flat, _implicit, _sharding, marquardt
-from jaxinv.core._failure import first_failure, report
-from jaxinv.core.result import Result, Status
-from jaxinv.lowfreq.inclusion import _model
+from jaxinv import fitting
+from jaxinv.core import _checks, _compile, _flat
+from jaxinv.core._doubts import checked_doubts
+from jaxinv.core._failure import report
+from jaxinv.core.result import Result
 from jaxinv.lowfreq.inclusion._bodies import Ball, Box, checked_body, checked_region
 from jaxinv.lowfreq.inclusion._forward import ORDER
-from jaxinv.lowfreq.inclusion._kernel import Survey, checked_data
+from jaxinv.lowfreq.inclusion._kernel import checked_data
 from jaxinv.lowfreq.inclusion._locate import locate
-from jaxinv.lowfreq.inclusion._model import Problem, Unknowns
-from jaxinv.lowfreq.inclusion._summary import Units, summarise
-
-_STEP_ORDER = 6
-_PASSES = 12
+from jaxinv.lowfreq.inclusion._model import Unknowns, pick
+from jaxinv.lowfreq.inclusion._posterior import Quadrature, noise_level, posterior
+from jaxinv.lowfreq.inclusion._refine import refine
+from jaxinv.lowfreq.inclusion._result import concluded, without_lone_axis
+from jaxinv.lowfreq.inclusion._scaled import Inputs, Plan, Scaled, Units, scale
 
 
 def find(
@@ -36,12 +38,14 @@ def find(
     start: Box | Ball | None = None,
     order: int = ORDER,
     max_steps: ArrayLike = 200,
+    wavelet_std: ArrayLike | None = None,
+    robust: bool = False,
 ) -> Result[Any]:
     """The uniform bodies inside `region` whose response has the least relative error.
 
-    It needs no start. A scan for point scatterers places each body, and Marquardt's method fits
+    It needs no start. A scan for point scatterers places each body, and Levenberg-Marquardt fits
     centres and sizes. A weak prior favours equal sides where noise hides the shape; it vanishes
-    with the misfit. The value is differentiable in the data, the positions and a known contrast.
+    with the misfit. The result is differentiable in the data, the positions and a known contrast.
 
     Args:
         data: f for each pair.
@@ -57,19 +61,76 @@ def find(
         start: Skip the scan and begin here, for instance at the result of `search`. It sets `shape`
             and `bodies`.
         order: As for `forward`.
-        max_steps: The most steps of the final fit.
+        max_steps: The most steps in each minimisation of the final fit.
+        wavelet_std: The relative error of the sources' common strength, which is then fitted too.
+        robust: Whether to look for blunders, and give them almost no weight.
 
     Returns:
         A `Box` or a `Ball`, with `std` and `valid` of the same form. A face, radius or contrast is
         valid if it is known to 10% of the side or of itself. Noise clears these before it hides
         the centre and the strength (contrast × volume), so `stats` has `centre_std`, `volume_std`,
-        `strength` and `strength_std`, with `misfit` (the relative rms error), `steps` and
-        `condition`. If `valid.contrast` is false, the size means nothing but the strength does.
-        The status is INFEASIBLE if the data pull a body out of the region, POOR_FIT if the misfit
-        is over three times the stated noise, and UNDETERMINED (in float32, PRECISION_LOST) if the
-        data are exact and something is still not valid.
+        `strength` and `strength_std`, with `misfit` (the relative rms error) and those of
+        `fitting.solve`. If `valid.contrast` is false, the size means nothing but the strength does.
+        The status is INFEASIBLE if the data pull a body out of the region, POOR_FIT if the noise
+        cannot explain the misfit, and UNDETERMINED (in float32, PRECISION_LOST) if the data are
+        exact and something is still not valid.
     """
-    data, survey = checked_data(data, sources, receivers)
+    inputs, plan = _checked(
+        (data, sources, receivers),
+        region,
+        noise,
+        (shape, bodies, contrast, start),
+        order,
+        wavelet_std,
+        robust,
+    )
+    return report(_find(inputs, _flat.as_limit("max_steps", max_steps, least=1), plan))
+
+
+def problem(
+    data: ArrayLike,
+    sources: ArrayLike,
+    receivers: ArrayLike,
+    region: Box,
+    *,
+    noise: ArrayLike | None = None,
+    shape: str = "box",
+    bodies: int = 1,
+    contrast: ArrayLike | str | None = None,
+    start: Box | Ball | None = None,
+    order: int = ORDER,
+    wavelet_std: ArrayLike | None = None,
+    robust: bool = False,
+) -> fitting.Problem:
+    """The posterior that `find` maximises, from the same arguments and with the start that it finds.
+
+    x holds each body's centre, the logarithms of its sides or diameter, and its strength if the
+    contrast is unknown. Lengths are over the region's longest side. The priors are that on the
+    shape, and a penalty outside the region.
+    """
+    inputs, plan = _checked(
+        (data, sources, receivers),
+        region,
+        noise,
+        (shape, bodies, contrast, start),
+        order,
+        wavelet_std,
+        robust,
+    )
+    return _problem(inputs, plan)
+
+
+def _checked(
+    measured: tuple[Any, Any, Any],
+    region: Any,
+    noise: Any,
+    sought: tuple[Any, ...],
+    order: int,
+    wavelet_std: Any,
+    robust: bool,
+) -> tuple[Inputs, Plan]:
+    shape, bodies, contrast, start = sought
+    data, survey = checked_data(*measured)
     region = checked_region(region, data.dtype)
     noise = _checks.as_real("noise", 0.0 if noise is None else noise, data.dtype)
     _checks.non_negative("noise", noise)
@@ -93,121 +154,38 @@ def find(
     sizes = 3 if shape == "box" else 1
     if len(data) < (unknowns := bodies * (3 + sizes + (not known))):
         raise ValueError(f"data has {len(data)} values, too few for {unknowns} unknowns.")
-    limit = _flat.as_limit("max_steps", max_steps, least=1)
-    return report(
-        _find(data, survey, region, noise, contrast, start, limit, bodies, sizes, known, order)
-    )
+    wavelet_std = checked_doubts(data.dtype, wavelet_std=wavelet_std).wavelet_std
+    inputs = Inputs(data, survey, region, noise, contrast, start, wavelet_std)
+    return inputs, Plan(bodies, sizes, known, order, bool(robust))
 
 
-@functools.partial(_sharding.jit, static_argnames=("bodies", "sizes", "known", "order"))
-def _find(
-    data: Float[Array, "pairs"],
-    survey: Survey,
-    region: Box,
-    noise: Float[Array, "pairs"],
-    contrast: Float[Array, ""] | None,
-    start: Box | Ball | None,
-    max_steps: Array,
-    bodies: int,
-    sizes: int,
-    known: bool,
-    order: int,
-) -> Result[Any]:
-    factor = jnp.ones((), data.dtype) if contrast is None else contrast
-    given = jax.tree.leaves((data, survey.sensors, region, noise, factor, start))
-    finite = jnp.isfinite(jnp.concatenate([leaf.ravel() for leaf in given])).all()
-    physical = (
-        (region.sides > 0).all() & (region.lower[2] >= 0) & (noise >= 0).all() & (factor != 0)
-    )
-    if start is not None:
-        physical &= (start.volume > 0).all()
-    status = first_failure(
-        (~finite, Status.NON_FINITE),
-        (~physical, Status.NOT_PHYSICAL),
-        ((data == 0).all(), Status.UNDETERMINED),
-    )
+@functools.partial(_compile.jit, static_argnames="plan")
+def _find(inputs: Inputs, max_steps: Array, plan: Plan) -> Result[Any]:
+    scaled, units, inputs = scale(inputs, plan)
+    start = _start(scaled, units, inputs, plan)
+    end, level = refine(jax.lax.stop_gradient(scaled), start, plan, max_steps)
+    fine = posterior(scaled, Quadrature(scaled.survey, plan.order), start, level, plan.robust)
+    return concluded(fine, end, scaled, units, inputs.region)
 
-    def safe(value: Array, harmless: ArrayLike = 1) -> Array:
-        return jnp.where(status == 0, value, harmless)
 
-    region = Box(safe(region.lower), safe(region.upper, 2))
-    fixed = jax.lax.stop_gradient(region)
-    units = Units(fixed.centre.at[2].set(0), fixed.sides.max(), safe(factor))
-    if not known:
-        units = units._replace(
-            contrast=jax.lax.stop_gradient(jnp.abs(safe(data)).max()) / units.length
-        )
-    positions = (units.inward(safe(end)) for end in (survey.sources, survey.receivers))
-    level = jnp.maximum(safe(noise), jnp.finfo(data.dtype).eps)
-    problem = Problem(
-        safe(data) / (units.length * units.contrast),
-        level.min() / level,
-        Survey(next(positions), next(positions), survey.pairs),
-        Box(units.inward(region.lower), units.inward(region.upper)),
-    )
+@functools.partial(_compile.jit, static_argnames="plan")
+def _problem(inputs: Inputs, plan: Plan) -> fitting.Problem:
+    scaled, units, inputs = scale(inputs, plan)
+    start = _start(scaled, units, inputs, plan)
+    fixed = jax.lax.stop_gradient(scaled)
+    level = noise_level(fixed, Quadrature(fixed.survey, plan.order)(start))
+    # Relative errors have no unit, so the user's own data and positions can stand in it.
+    forward = Quadrature(inputs.survey, plan.order)
+    found = posterior(scaled._replace(data=inputs.data), forward, start, level, plan.robust)
+    return found.replace(parameters=found.parameters.replace(to_model=Partial(_bodies, units)))
 
-    frozen = jax.lax.stop_gradient(problem)
+
+def _start(scaled: Scaled, units: Units, inputs: Inputs, plan: Plan) -> Unknowns:
+    scaled, units, start = jax.lax.stop_gradient((scaled, units, inputs.start))
     if start is None:
-        x = locate(frozen, bodies, sizes, known)
-    else:
-        x = jax.tree.map(safe, _as_unknowns(*jax.lax.stop_gradient((start, units)), known))
-    x, correction, steps, converged = _polish(frozen, x, order, max_steps)
-    x = _implicit.attach(_residual, x, (problem, correction), ok=status == 0)
-
-    status = jnp.where(status == 0, first_failure((~converged, Status.NOT_CONVERGED)), status)
-    stated = jax.lax.stop_gradient(jnp.where(noise.max() > 0, level.min(), 0))
-    error = functools.partial(_error, frozen, correction)
-    result = summarise(x, error, frozen, region, units, stated, status, contrast is not None)
-    result.stats["steps"] = steps
-    return result
+        return locate(scaled, plan.bodies, plan.sizes, plan.known_contrast)
+    return units.unknowns(start, plan.known_contrast)
 
 
-def _as_unknowns(start: Box | Ball, units: Units, known: bool) -> Unknowns:
-    centre = start.centre.reshape(-1, 3)
-    size = start.sides if isinstance(start, Box) else 2 * start.radius
-    log_size = jnp.log(size / units.length).reshape(len(centre), -1)
-    strength = start.volume if start.contrast is None else start.volume * start.contrast
-    strength = strength.reshape(-1) / (units.length**3 * units.contrast)
-    return Unknowns(units.inward(centre), log_size, None if known else strength)
-
-
-def _error(problem: Problem, correction: Array, x: Unknowns) -> Float[Array, "pairs"]:
-    return problem.relative(_model.predict(x, problem.survey, _STEP_ORDER) + correction)
-
-
-def _residual(x: Unknowns, args: tuple[Problem, Array]) -> Array:
-    problem, correction = args
-    return _model.residual(_error(problem, correction, x), x, problem.region, stiffness=10.0)
-
-
-def _polish(
-    problem: Problem, start: Unknowns, order: int, max_steps: Array
-) -> tuple[Unknowns, Array, Array, Array]:
-    """The minimum, the correction to the coarse rule there, the steps, and whether it converged.
-
-    Steps use a coarse quadrature, plus its error as measured by the fine one before each pass. So
-    the minimum is the fine rule's, at a twentieth of the cost.
-    """
-    eps = float(jnp.finfo(problem.data.dtype).eps)
-
-    def one_pass(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, previous, steps, passes, _ = state
-        fine, coarse = (_model.predict(x, problem.survey, n) for n in (order, _STEP_ORDER))
-        change = jnp.linalg.norm(problem.relative(fine) - problem.relative(coarse + previous))
-        enough = 1e-4 * jnp.linalg.norm(problem.relative(fine)) + 8 * eps * len(fine) ** 0.5
-        found = marquardt.solve(
-            _residual,
-            x,
-            (problem, fine - coarse),
-            scale=x.scale,
-            tolerance=eps**0.5,
-            max_steps=jnp.maximum(max_steps - steps, 0),
-        )
-        settled = (passes > 0) & (change <= enough)
-        return found.value, fine - coarse, steps + found.stats["steps"], passes + 1, settled
-
-    first = (start, jnp.zeros_like(problem.data), jnp.int32(0), jnp.int32(0), jnp.bool_(False))
-    x, correction, steps, _, settled = jax.lax.while_loop(
-        lambda state: ~state[4] & (state[3] < _PASSES) & (state[2] < max_steps), one_pass, first
-    )
-    return x, correction, steps, settled & (steps < max_steps)
+def _bodies(units: Units, x: Unknowns) -> Box | Ball:
+    return without_lone_axis(units.outward(pick(x, jnp.argsort(x.centre[:, 0]))))

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -51,18 +52,22 @@ def _forward(bodies: list[Body], survey: Survey, order: int | None) -> Float[Arr
     return functools.reduce(jnp.add, (response(body, survey, order) for body in bodies))
 
 
-def response(body: Body, survey: Survey, order: int | None) -> Float[Array, "pairs"]:
+def response(
+    body: Body, survey: Survey, order: int | None, like: Box | Ball | None = None
+) -> Float[Array, "pairs"]:
+    """A box's points are spaced as suits `like`, which by default is the box itself."""
     if isinstance(body, Voxels):
         return _kernel.apply(survey, *voxel_rule(body, order or 1))
 
-    def rule(one: Box | Ball) -> Rule:
+    def rule(one: Box | Ball, like: Any) -> Rule:
         if isinstance(one, Box):
-            points, weights = _box_rule(one, survey.sensors, order or ORDER)
+            points, weights = _box_rule(one, like, survey.sensors, order or ORDER)
         else:
             points, weights = _ball_rule(one, order or ORDER)
         return points, weights if one.contrast is None else one.contrast * weights
 
-    points, weights = jax.vmap(rule)(body) if body.centre.ndim == 2 else rule(body)
+    like = body if like is None else like
+    points, weights = (jax.vmap(rule) if body.centre.ndim == 2 else rule)(body, like)
     return _kernel.apply(survey, points.reshape(-1, 3), weights.ravel())
 
 
@@ -87,10 +92,10 @@ def voxel_rule(voxels: Voxels, order: int) -> Rule:
     return voxels.lower[None] + size[None] * steps, jnp.outer(voxels.contrast, share).ravel()
 
 
-def _box_rule(box: Box, sensors: Float[Array, "sensors 2"], order: int) -> Rule:
+def _box_rule(box: Box, like: Box, sensors: Float[Array, "sensors 2"], order: int) -> Rule:
     # A sinh substitution draws the points towards the nearest sensor, where the kernel peaks. The
     # integral does not depend on it, so neither does the derivative.
-    fixed, sensors = jax.lax.stop_gradient((box, jnp.pad(sensors, ((0, 0), (0, 1)))))
+    fixed, sensors = jax.lax.stop_gradient((like, jnp.pad(sensors, ((0, 0), (0, 1)))))
     closest = jnp.clip(sensors, fixed.lower[None], fixed.upper[None])
     distance = jnp.linalg.norm(sensors - closest, axis=1)
     sides = jnp.where(fixed.sides > 0, fixed.sides, 1)

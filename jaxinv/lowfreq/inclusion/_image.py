@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks, _sharding, tikhonov
+from jaxinv.core import _checks, _covariance, _sharding, tikhonov
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core.result import Result, Status
 from jaxinv.lowfreq.inclusion import _kernel
@@ -49,7 +49,8 @@ def image(
         max_steps: The most conjugate-gradient steps.
 
     Returns:
-        The voxels, with the `valid`, `std` and `stats` of `tikhonov.solve`.
+        The voxels, with the `valid` and `stats` of `tikhonov.solve`. Given `noise`, and if A is
+        factored, `std` counts the noise and the detail that the blur has lost.
     """
     data, survey = _kernel.checked_data(data, sources, receivers)
     region = checked_region(region, data.dtype)
@@ -114,5 +115,9 @@ def _image(
     status = first_failure((~physical, Status.NOT_PHYSICAL), otherwise=found.status)
     value = Voxels(region.lower, region.upper, found.value.reshape(cells))
     exact = jnp.zeros_like(region.lower)
-    std = None if found.std is None else Voxels(exact, exact, found.std.reshape(cells))
+    std = None
+    if found.std is not None:
+        # Few directions are resolved. The rest are taken to hold as much contrast as those do.
+        lost = jnp.sum(found.value**2) / jnp.maximum(found.stats["resolved"], 1)
+        std = Voxels(exact, exact, _covariance.safe_sqrt(found.std**2 + lost).reshape(cells))
     return Result(value, status, found.valid.reshape(cells) & physical, std, found.stats)

@@ -1,7 +1,4 @@
-"""Bodies as the unknowns of a fit, and the residual that the fit minimises.
-
-Lengths are in units of the region's longest side, from the point of the surface over its centre.
-"""
+"""Bodies as the unknowns of a fit, with their prior."""
 
 from typing import NamedTuple
 
@@ -9,30 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxinv.lowfreq._estimate import with_prior
 from jaxinv.lowfreq.inclusion._bodies import Ball, Box
 from jaxinv.lowfreq.inclusion._forward import response
 from jaxinv.lowfreq.inclusion._kernel import Survey
 
 _ASPECT_WIDTH = 0.5  # the prior std of the logarithm of a side about the mean of the three
-_SIZE_WIDTH = 1.0  # that of the mean about ln(depth / 4), if the contrast is unknown
-
-
-class Problem(NamedTuple):
-    data: Float[Array, "pairs"]  # divided by the contrast, if that is known
-    weights: Float[Array, "pairs"]
-    survey: Survey
-    region: Box
-
-    def relative(self, predicted: Float[Array, "pairs"]) -> Float[Array, "pairs"]:
-        """The weighted relative error.
-
-        Dividing by the noisy data alone would lower the volume by 2·noise². This mean of data and
-        prediction cancels that bias. The floor is for data that pass through zero.
-        """
-        floor = 0.01 * jnp.mean(jnp.abs(self.data))
-        size = jnp.sqrt((2 * predicted**2 + self.data**2) / 3 + floor**2)
-        return self.weights * (predicted - self.data) / size
+_SIZE_WIDTH = 1.0  # that of the mean about its typical value, if the contrast is unknown
+TYPICAL_SIZE = 0.25  # over the depth, as in the examples of Zou and Ramm (1991)
+# First steps: of the centre over its depth, of a logarithmic size, and of the relative strength.
+_CENTRE_STEP, _SIZE_STEP, _STRENGTH_STEP = 0.2, 0.3, 0.5
+_LEAST_DEPTH = 0.01  # of the region, so that a body at the surface can move
 
 
 class Unknowns(NamedTuple):
@@ -58,9 +41,9 @@ class Unknowns(NamedTuple):
     @property
     def scale(self) -> "Unknowns":
         """How far each may move in a first step."""
-        reach = jnp.broadcast_to(0.2 * (jnp.abs(self.centre[:, 2:]) + 0.01), self.centre.shape)
-        strength = None if self.strength is None else 0.5 * jnp.abs(self.strength)
-        return Unknowns(reach, jnp.full_like(self.log_size, 0.3), strength)
+        depth = jnp.broadcast_to(jnp.abs(self.centre[:, 2:]) + _LEAST_DEPTH, self.centre.shape)
+        strength = None if self.strength is None else _STRENGTH_STEP * jnp.abs(self.strength)
+        return Unknowns(_CENTRE_STEP * depth, jnp.full_like(self.log_size, _SIZE_STEP), strength)
 
 
 def predict(
@@ -73,13 +56,13 @@ def predict(
     return response(body, survey, order)
 
 
-def deviations(x: Unknowns) -> Float[Array, "bodies terms"]:
-    """From the prior, in its standard deviations: noisy data leave the shape almost free."""
+def shape_prior(x: Unknowns) -> Float[Array, "bodies terms"]:
+    """Rows in std. Without them, noisy data leave the shape almost free."""
     mean = x.log_size.mean(axis=1, keepdims=True)
     aspect = (x.log_size - mean) / _ASPECT_WIDTH
     if x.strength is None:
         return aspect
-    size = (mean - jnp.log(jnp.abs(x.centre[:, 2:]) / 4)) / _SIZE_WIDTH
+    size = (mean - jnp.log(TYPICAL_SIZE * jnp.abs(x.centre[:, 2:]))) / _SIZE_WIDTH
     return jnp.concatenate([aspect, size], axis=1)
 
 
@@ -88,12 +71,6 @@ def protrusion(x: Unknowns, region: Box) -> Float[Array, "bodies 6"]:
     beyond = jnp.stack([region.lower[None] - x.centre, x.centre - region.upper[None]], axis=1)
     outside = beyond / x.extent[:, None] + 0.5
     return jnp.where(outside > 0, outside, 0).reshape(-1, 6)
-
-
-def residual(error: Float[Array, "pairs"], x: Unknowns, region: Box, stiffness: float) -> Array:
-    """The error, the prior, and walls `stiffness` times as stiff as the data."""
-    walls = stiffness * len(error) ** 0.5 * protrusion(x, region)
-    return jnp.concatenate([with_prior(error, deviations(x)), walls.ravel()])
 
 
 def pick(tree: Unknowns, index: Array) -> Unknowns:

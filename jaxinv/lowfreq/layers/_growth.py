@@ -7,10 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxinv.lowfreq.layers._projection import Fit, Problem, refine, thicknesses
+from jaxinv.lowfreq.layers._projection import Fit, refine, thicknesses
+from jaxinv.lowfreq.layers._scaled import Scaled
 
-_EVIDENCE = 14.0  # the fall in χ² that earns a layer; noise gives it about once in 1,000
+_SIGNIFICANT_FALL = 14.0  # in χ², for a layer's two unknowns; noise gives it once in 1,000
 _RETRIES = 8
+_DOUBTFUL_EXCESS = 4  # standard deviations of χ², beyond which a fit is tried again
+_LEAST_SPARE = 5  # data to a layer; fewer cannot show whether a residual is smooth
+_REACH = 3  # over the least wavenumber: the depth from which exp(−6) of a response returns
+_GOLDEN = 0.382  # steps of this fraction spread evenly over an interval
 
 
 class _State(NamedTuple):
@@ -23,29 +28,30 @@ class _State(NamedTuple):
 
 
 def grow(
-    problem: Problem, room: int, layers: Array, noise: Array, starts: int, max_steps: Array
+    scaled: Scaled, room: int, layers: Array, noise: Array, starts: int, max_steps: Array
 ) -> Fit:
-    """The best fit with `layers` layers or, if that is 0, with as many as the misfit earns."""
-    dtype, zero = problem.data.dtype, jnp.int32(0)
-    rounding = problem.data.size * (4 * float(jnp.finfo(dtype).eps)) ** 2
-    index = jnp.zeros((len(problem.data), room), dtype)
+    """The best fit with `layers` layers or, if that is 0, with as many as the data support."""
+    dtype, zero = scaled.data.dtype, jnp.int32(0)
+    rounding = scaled.data.size * (4 * float(jnp.finfo(dtype).eps)) ** 2
+    index = jnp.zeros((len(scaled.data), room), dtype)
     blank = Fit(zero, jnp.ones(room - 1, dtype), index, jnp.array(np.inf, dtype), zero, zero > 0)
     fits = jax.tree.map(lambda leaf: jnp.stack([leaf] * (room + 1)), blank)
 
     def is_doubtful(fit: Fit) -> Array:
-        spare = problem.spare(fit.layers)
-        too_large = fit.cost > noise**2 * (spare + 4 * jnp.sqrt(2 * spare))
-        # Few data cannot show whether a residual is smooth.
-        unlike_noise = fit.smooth | jnp.where(noise > 0, too_large, spare < 5 * fit.layers)
+        spare = scaled.spare(fit.layers)
+        too_large = fit.cost > noise**2 * (spare + _DOUBTFUL_EXCESS * jnp.sqrt(2 * spare))
+        unlike_noise = fit.smooth | jnp.where(
+            noise > 0, too_large, spare < _LEAST_SPARE * fit.layers
+        )
         return (fit.layers > 1) & (
             (unlike_noise & (fit.cost > rounding)) | (fit.steps >= max_steps)
         )
 
     def next_round(state: _State) -> _State:
         points = _starts(
-            problem, _row(state.fits, state.source), state.target, state.retries, starts
+            scaled, _row(state.fits, state.source), state.target, state.retries, starts
         )
-        found = refine(problem, points, state.target, max_steps)
+        found = refine(scaled, points, state.target, max_steps)
         # The prior is left out of these costs, so a fit that went on to converge may be no lower.
         old = _row(state.fits, state.target)
         better = ~(found.cost >= old.cost) | (
@@ -54,12 +60,12 @@ def grow(
         row = jax.tree.map(lambda new, kept: jnp.where(better, new, kept), found, old)
         fits = jax.tree.map(lambda table, leaf: table.at[state.target].set(leaf), state.fits, row)
 
-        earned = _earned(problem, jnp.maximum(fits.cost, rounding), noise)
-        chosen = jnp.where(layers > 0, jnp.minimum(layers, room), earned).astype(jnp.int32)
+        supported = _supported(scaled, jnp.maximum(fits.cost, rounding), noise)
+        chosen = jnp.where(layers > 0, jnp.minimum(layers, room), supported).astype(jnp.int32)
         fit, tried = _row(fits, chosen), fits.layers.max()
         # A thin bed brings two interfaces, and the first may gain nothing without the second.
         # A smooth misfit above the noise is worth every layer that there is room for.
-        unexplained = fit.smooth & (fit.cost > problem.data.size * noise**2)
+        unexplained = fit.smooth & (fit.cost > scaled.data.size * noise**2)
         beyond = jnp.where((layers == 0) & (fit.cost > rounding), 2 + room * unexplained, 0)
         add = tried < jnp.minimum(chosen + beyond, room)
         # If a round missed its minimum, the next makes up for it with a layer too many.
@@ -79,10 +85,10 @@ def _row(fits: Fit, layers: Array) -> Fit:
     return jax.tree.map(lambda table: table[layers], fits)
 
 
-def _earned(problem: Problem, costs: Float[Array, "counts"], noise: Array) -> Int[Array, ""]:
+def _supported(scaled: Scaled, costs: Float[Array, "counts"], noise: Array) -> Int[Array, ""]:
     """The fewest layers on which no richer fit improves by more than noise would."""
     counts = jnp.arange(len(costs))
-    simple, rich, spare = costs[:, None], costs[None], problem.spare(counts)[None]
+    simple, rich, spare = costs[:, None], costs[None], scaled.spare(counts)[None]
     # A χ² test against the stated noise, or an F test if there is none.
     gain = jnp.where(
         noise > 0,
@@ -90,12 +96,12 @@ def _earned(problem: Problem, costs: Float[Array, "counts"], noise: Array) -> In
         spare * jnp.log(simple / rich),
     )
     added = counts[None] - counts[:, None]
-    beaten = ((added > 0) & (gain > _EVIDENCE * added)).any(axis=1)
+    beaten = ((added > 0) & (gain > _SIGNIFICANT_FALL * added)).any(axis=1)
     return jnp.argmin(beaten[1:]) + 1
 
 
 def _starts(
-    problem: Problem, source: Fit, layers: Array, retries: Array, starts: int
+    scaled: Scaled, source: Fit, layers: Array, retries: Array, starts: int
 ) -> Float[Array, "starts room-1"]:
     """Interfaces for `layers` layers: those of `source` with one added, moved or taken away."""
     room, dtype = len(source.interfaces) + 1, source.interfaces.dtype
@@ -105,16 +111,16 @@ def _starts(
 
     # Resolution falls with depth, so depths are spread on a logarithmic scale, and only as far
     # down as the smallest wavenumber sees.
-    rate = 2 * problem.wavenumber[-1] + 1
-    least = jnp.min(problem.wavenumber, where=problem.wavenumber > 0, initial=rate)
-    bottom = jnp.log1p(rate * jnp.minimum(1, 3 / least))
+    rate = scaled.depth_rate
+    least = jnp.min(scaled.wavenumber, where=scaled.wavenumber > 0, initial=rate)
+    bottom = jnp.log1p(rate * jnp.minimum(1, _REACH / least))
     edges = jnp.log1p(
         rate * jnp.cumsum(jnp.pad(thicknesses(source.interfaces, source.layers), (1, 0)))
     )
 
     turn, layer = jnp.divmod(number, jnp.maximum(source.layers, 1))
     adding = layers > source.layers
-    fraction = jnp.where(adding, ((0.5 + 0.382 * turn) % 1).astype(dtype), draws[:, -1])
+    fraction = jnp.where(adding, ((0.5 + _GOLDEN * turn) % 1).astype(dtype), draws[:, -1])
     low, high = edges[layer], edges[layer + 1]
     split = low + fraction * (jnp.where(low < bottom, jnp.minimum(high, bottom), high) - low)
 

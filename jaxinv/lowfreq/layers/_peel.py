@@ -1,6 +1,7 @@
 """Asymptotic peeling, the baseline that a fit has to beat."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,8 +41,9 @@ def peel(
         noise: The standard deviation of the data's errors. None means exact data.
 
     Returns:
-        The medium. From the first jump that cannot be read to about 5%, the layers repeat the last
-        good index, `valid` is false and the status is UNDETERMINED.
+        The medium, with a `std` from the noise and from how far each line bends. From the first
+        jump that cannot be read to about 5%, the layers repeat the last good index, `valid` is
+        false and the status is UNDETERMINED.
     """
     data, wavenumber = checked_data(_checks.as_real("data", data), wavenumber)
     layers = _checks.count("layers", layers)
@@ -64,7 +66,7 @@ def _peel(
     order = jnp.argsort(wavenumber)
     data, rate, noise = jnp.where(finite, data, 1)[order], 2 * wavenumber[order], noise[order]
 
-    def strip(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def strip(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Any]:
         remainder, error, top, index, alive = carry
         interface, jump, doubt, at = _straightest(remainder, error, rate, top, depth)
         alive = alive & (doubt < _TOLERANCE) & (index + jump > 0)
@@ -72,7 +74,12 @@ def _peel(
         term = jump * jnp.exp(-rate * interface)
         error = error + jnp.abs(term) * jnp.where(alive, doubt, 0) * jnp.maximum(1, rate / at)
         found = (interface, index + jump, alive)
-        return (remainder - term, error, *found), found
+        doubt = jnp.where(alive, doubt, 1)
+        std = (
+            jnp.where(alive, doubt / jnp.where(alive, at, 1), depth),
+            doubt * jnp.where(alive, jnp.abs(jump), index),
+        )
+        return (remainder - term, error, *found), (found, std)
 
     surface = data[-1]
     # Whatever φ still changes over the last tenth of the wavenumbers is an error of n₁.
@@ -82,7 +89,7 @@ def _peel(
     surface = jnp.where(surface > 0, surface, 1)
     first = (jnp.zeros_like(depth), surface, alive)
     carry: tuple[Array, ...] = (data - surface, error, *first)
-    _, found = jax.lax.scan(strip, carry, length=layers - 1)
+    _, (found, (depth_std, jump_std)) = jax.lax.scan(strip, carry, length=layers - 1)
     top, index, valid = (jnp.append(*pair) for pair in zip(first, found, strict=True))
     valid = until_first_false(valid)
     status = first_failure(
@@ -90,7 +97,9 @@ def _peel(
         (~physical, Status.NOT_PHYSICAL),
         (~valid.all(), Status.UNDETERMINED),
     )
-    return Result(Medium(jnp.diff(jnp.append(top, depth)), index), status, valid)
+    depth_std = jnp.pad(depth_std, 1)
+    std = Medium(depth_std[:-1] + depth_std[1:], jnp.cumsum(jnp.append(error[-1], jump_std)))
+    return Result(Medium(jnp.diff(jnp.append(top, depth)), index), status, valid, std)
 
 
 def _straightest(

@@ -1,7 +1,7 @@
-"""The local search, over depths alone: the indices enter linearly and are projected out.
+"""Variable projection (Golub and Pereyra 1973): the depths move, and the indices follow linearly.
 
-Lengths are in units of the depth, and data in units of their largest value. Arrays have room for
-the most layers allowed and a traced count says how many are in use, so one program serves them all.
+Arrays have room for the most layers allowed and a traced count says how many are in use, so one
+program serves them all.
 """
 
 from typing import NamedTuple
@@ -12,36 +12,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxinv.core import _linalg, marquardt
-from jaxinv.lowfreq._estimate import with_prior
+from jaxinv.lowfreq._prior import with_prior
 from jaxinv.lowfreq.layers._medium import basis
+from jaxinv.lowfreq.layers._scaled import Scaled
 
 LEAST_INDEX = 1e-9
 _PRIOR_WIDTH = 3.0  # of the logarithms of the thicknesses about their mean
-
-
-class Problem(NamedTuple):
-    data: Float[Array, "parts wavenumbers"]  # the real part, then any imaginary part
-    wavenumber: Float[Array, "wavenumbers"]  # ascending
-    weights: Float[Array, "wavenumbers"]
-    offset: Bool[Array, ""]  # whether the data hold an unknown constant
-
-    def whiten(self, rows: Float[Array, "n wavenumbers"]) -> Float[Array, "n wavenumbers"]:
-        return (rows - self.constant(rows)[:, None]) * self.weights[None]
-
-    def constant(self, rows: Float[Array, "n wavenumbers"]) -> Float[Array, "n"]:
-        """The offset that best fits each row, or zero."""
-        share = self.weights**2 / jnp.sum(self.weights**2)
-        return jnp.where(self.offset, jnp.sum(rows * share[None], axis=1), 0)
-
-    def error(self, thickness: Array, index: Float[Array, "parts layers"]) -> Array:
-        return (
-            jnp.matmul(index, basis(thickness, self.wavenumber).T, precision="highest") - self.data
-        )
-
-    def spare(self, layers: Int[Array, ""]) -> Float[Array, ""]:
-        """The degrees of freedom that a fit leaves."""
-        unknowns = len(self.data) * (layers + self.offset) + layers - 1
-        return (self.data.size - unknowns).astype(self.data.dtype)
+_FIRST_STEP = 0.2  # of the depth of each interface
+_UNCONVERGED = 1.001  # the handicap on the cost of a search that ran out of steps
 
 
 class Fit(NamedTuple):
@@ -63,15 +41,8 @@ def thicknesses(interfaces: Array, layers: Int[Array, ""]) -> Float[Array, "room
     return jnp.diff(depths, prepend=0, append=1)
 
 
-def residual(x: tuple[Array, Array], args: tuple[Problem, Array]) -> Array:
-    """The residual in interfaces and indices together. The search ends at a minimum of it."""
-    (interfaces, index), (problem, layers) = x, args
-    error = problem.whiten(problem.error(thicknesses(interfaces, layers), index))
-    return with_prior(error, _deviations(interfaces, layers))
-
-
 def refine(
-    problem: Problem, starts: Float[Array, "starts room-1"], layers: Array, max_steps: Array
+    scaled: Scaled, starts: Float[Array, "starts room-1"], layers: Array, max_steps: Array
 ) -> Fit:
     """The best of the minima that lie nearest to the starts."""
     tolerance = float(jnp.finfo(starts.dtype).eps) ** 0.5
@@ -80,17 +51,17 @@ def refine(
         # The solver judges rounding by the size of its unknowns' terms. The largest, the indices,
         # are hidden from it, so an idle unknown stands in for them.
         interfaces, idle = x
-        return _projected(problem, interfaces, layers), (idle - 1) * problem.data.size**0.5
+        return _projected(scaled, interfaces, layers), (idle - 1) * scaled.data.size**0.5
 
     def descend(start: Array) -> tuple[Array, Array, Array]:
-        x, scale = (start, jnp.ones((), start.dtype)), (0.2 * start, 1.0)
+        x, scale = (start, jnp.ones((), start.dtype)), (_FIRST_STEP * start, 1.0)
         found = marquardt.solve(projected, x, scale=scale, tolerance=tolerance, max_steps=max_steps)
         return found.value[0], found.stats["cost"], found.stats["steps"]
 
     interfaces, costs, steps = jax.vmap(descend)(starts)
     # Among starts that reached the same minimum, prefer one that converged there.
-    best = jnp.argmin(jnp.where(steps < max_steps, costs, costs * 1.001))
-    columns, target = _system(problem, interfaces[best], layers)
+    best = jnp.argmin(jnp.where(steps < max_steps, costs, costs * _UNCONVERGED))
+    columns, target = _system(scaled, interfaces[best], layers)
     index, _ = _project(columns, target, in_use(interfaces[best], layers))
     error = jnp.matmul(index, columns, precision="highest") - target
     return Fit(layers, interfaces[best], index, jnp.sum(error**2), steps[best], is_smooth(error))
@@ -102,26 +73,26 @@ def is_smooth(error: Float[Array, "parts wavenumbers"]) -> Bool[Array, ""]:
     return ratio < 1
 
 
-def _deviations(interfaces: Array, layers: Array) -> Float[Array, "room"]:
-    """NaN if an interface leaves the stack, which makes the solver reject the step."""
+def thickness_prior(interfaces: Array, layers: Array) -> Float[Array, "room"]:
+    """Rows in std. NaN if an interface leaves the stack, which makes a solver reject the step."""
     used = in_use(interfaces, layers)
     logs = jnp.log(jnp.where(used, thicknesses(interfaces, layers), 1))
     return jnp.where(used, logs - jnp.mean(logs, where=used), 0) / _PRIOR_WIDTH
 
 
-def _system(problem: Problem, interfaces: Array, layers: Array) -> tuple[Array, Array]:
+def _system(scaled: Scaled, interfaces: Array, layers: Array) -> tuple[Array, Array]:
     """The whitened response of each layer, and the whitened data."""
-    columns = basis(thicknesses(interfaces, layers), problem.wavenumber).T
-    return problem.whiten(columns), problem.whiten(problem.data)
+    columns = basis(thicknesses(interfaces, layers), scaled.wavenumber).T
+    return scaled.whiten(columns), scaled.whiten(scaled.data)
 
 
-def _projected(problem: Problem, interfaces: Array, layers: Array) -> Array:
+def _projected(scaled: Scaled, interfaces: Array, layers: Array) -> Array:
     """The residual at the best indices, with Kaufman's Jacobian, whose gradient is exact."""
-    columns, target = _system(problem, interfaces, layers)
+    columns, target = _system(scaled, interfaces, layers)
     index, span = _project(jax.lax.stop_gradient(columns), target, in_use(interfaces, layers))
     error = jnp.sum(index[:, :, None] * columns[None], axis=1) - target
     along = jnp.sum(span * error[:, :, None], axis=1, keepdims=True)
-    return with_prior(error - jnp.sum(span * along, axis=2), _deviations(interfaces, layers))
+    return with_prior(error - jnp.sum(span * along, axis=2), thickness_prior(interfaces, layers))
 
 
 def _project(
@@ -131,7 +102,7 @@ def _project(
     room, eps = len(used), jnp.finfo(columns.dtype).eps
 
     def solve(wanted: Array, least: Array) -> tuple[Array, Array]:
-        def hold_worst(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def fix_most_negative(state: tuple[Array, ...]) -> tuple[Array, ...]:
             free = state[0]
             ridge = jnp.diag(jnp.where(free, eps, 1))
             q, r = _linalg.qr(jnp.concatenate([columns.T * free[None], ridge]))
@@ -147,7 +118,7 @@ def _project(
             jnp.zeros_like(columns.T),
             jnp.bool_(True),
         )
-        _, index, span, _ = jax.lax.while_loop(lambda state: state[3], hold_worst, first)
+        _, index, span, _ = jax.lax.while_loop(lambda state: state[3], fix_most_negative, first)
         return index, span
 
     parts = len(target)
