@@ -7,11 +7,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy import ndimage
 
 from experiments._trust import Condition, Method, Trial, compare, named, tools
-from jaxinv.lateral import density, oblique, speed
+from jaxinv.lateral import density, oblique, speed, waves
 from tests.oracles.pseudospectral import plane_wave
 
 TRACES, DX, SAMPLES, DT = 16, 6.0, 32, 2.0
@@ -19,6 +20,7 @@ WIDTH = 1.5  # of the low-pass, in samples
 WAVELET = (
     np.exp(-0.5 * (np.arange(-SAMPLES, SAMPLES + 1) / WIDTH) ** 2) / np.sqrt(2 * np.pi) / WIDTH
 )
+TAPS = slice(SAMPLES - 9, SAMPLES + 10)  # those that matter, which shortens a simulation
 NOISE = 0.005  # of the peak
 FINER = 4  # beds to a cell
 METRES = 2.0  # to a cell, for a real log
@@ -91,13 +93,18 @@ def survey(
     traces = traces + noise * tools.noise(rng, traces.shape, condition.correlation)
     unstated = condition.declared and condition.stated_noise != 1
     stated = {"noise": None if unstated else noise * condition.stated_noise, "wavelet": wavelet}
-    return medium, traces, stated | {"dx": DX, "dt": DT, "periodic": True}
+    return medium, traces, stated
 
 
 def doubts(condition: Condition) -> dict[str, float]:
-    """Zeros say what None does, and let one compiled program serve every condition."""
+    """Traced zeros say what None does, and let one compiled program serve every condition."""
     names = ["noise_correlation", "wavelet_std", "phase_std", "top_std"]
     return dict.fromkeys(names, 0.0) | condition.doubts()
+
+
+@functools.cache
+def compiled(method: Callable[..., Any], **fixed: Any) -> Callable[..., Any]:
+    return jax.jit(functools.partial(method, dx=DX, dt=DT, periodic=True, **fixed))
 
 
 def judged(found: Any, value: Any, std: Any, truth: np.ndarray, start: Any = None) -> Trial:
@@ -108,21 +115,23 @@ def judged(found: Any, value: Any, std: Any, truth: np.ndarray, start: Any = Non
 def strip_density(condition: Condition, rng: np.random.Generator) -> Trial:
     medium, traces, stated = survey(condition, rng, "density")
     top = {"speed": 1.0, "top_density": 1 + condition.top}
-    found = density.invert(traces[0], **top, **stated, **doubts(condition))
+    found = compiled(density.invert)(traces[0], **top, **stated, **doubts(condition))
     return judged(found, found.value, found.std, cells(medium.density))
 
 
 def strip_speed(condition: Condition, rng: np.random.Generator) -> Trial:
     medium, traces, stated = survey(condition, rng, "speed")
     top = {"top_speed": 1 + condition.top, "dz": 1.0}
-    found = speed.invert(traces[0], **top, **stated, **doubts(condition))
+    found = compiled(speed.invert)(traces[0], **top, **stated, **doubts(condition))
     return judged(found, found.value, found.std, cells(medium.speed))
 
 
 def strip_both(condition: Condition, rng: np.random.Generator) -> Trial:
     medium, traces, stated = survey(condition, rng, "both")
     top = {"top_speed": 1 + condition.top, "top_density": 1 + condition.top, "dz": 1.0}
-    found = oblique.invert(traces, SLOWNESS, **top, **stated, **doubts(condition))
+    found = compiled(oblique.invert, slowness=SLOWNESS)(
+        traces, **top, **stated, **doubts(condition)
+    )
     value, std = (np.stack([each.speed, each.density]) for each in (found.value, found.std))
     return judged(found, value, std, np.stack([cells(field) for field in medium]))
 
@@ -131,7 +140,7 @@ def strip_impedance(condition: Condition, rng: np.random.Generator) -> Trial:
     """Trace by trace. The truth is at the vertical travel time under each receiver."""
     medium, traces, stated = survey(condition, rng, "both")
     top = {"top_speed": 1.0, "top_density": 1 + condition.top}
-    found = oblique.impedance(traces[0], **top, **stated, **doubts(condition))
+    found = compiled(oblique.impedance)(traces[0], **top, **stated, **doubts(condition))
     speeds, densities = (
         f(*np.meshgrid(DX * np.arange(TRACES), DEPTHS, indexing="ij")) for f in medium
     )
@@ -142,10 +151,41 @@ def strip_impedance(condition: Condition, rng: np.random.Generator) -> Trial:
     return judged(found, found.value, found.std, np.array(truth))
 
 
+def fit_density(condition: Condition, rng: np.random.Generator) -> Trial:
+    """The start is the default, stripped apart so as to be scored. A poor one is uniform."""
+    medium, traces, stated = survey(condition, rng, "density")
+    top = {"top_density": 1 + condition.top}
+    start = compiled(density.invert, speed=1.0)(traces[0], **top).value
+    if condition.low_cut and condition.declared:
+        known = stated | doubts(condition) | {"speed": 1.0}
+        start = compiled(density.invert)(traces[0], **top, **known).value
+    else:
+        stated["wavelet"] = WAVELET[TAPS]
+    if condition.poor_start:
+        start = np.ones_like(start)
+    stated["prior_std"] = 0.1 if condition.poor_start and condition.declared else 0.02
+    fit = compiled(waves.fit, top_speed=1.0)
+    found = fit(traces[0], waves.Medium(1.0, start), **top, **stated, **doubts(condition))
+    return judged(found, found.value.density, found.std.density, cells(medium.density), start)
+
+
+def fit_both(condition: Condition, rng: np.random.Generator) -> Trial:
+    medium, traces, stated = survey(condition, rng, "both")
+    known = {"slowness": SLOWNESS, "top_speed": 1.0, "top_density": 1.0}
+    start = compiled(oblique.invert, **known)(traces).value
+    fit = compiled(waves.fit, unknown="both", **known)
+    found = fit(traces, start, noise=stated["noise"], wavelet=WAVELET[TAPS])
+    value, std, first = (np.stack([m.speed, m.density]) for m in (found.value, found.std, start))
+    return judged(found, value, std, np.stack([cells(field) for field in medium]), first)
+
+
+FITTING = named(without=("understated, declared",))  # the fit needs a noise
 STRIPPING = named(without=("poor start",))
 METHODS = [
     Method("lateral.density.invert", strip_density, STRIPPING, 10, ("high noise",)),
     Method("lateral.speed.invert", strip_speed, STRIPPING, 10),
     Method("lateral.oblique.invert", strip_both, STRIPPING, 10),
     Method("lateral.oblique.impedance", strip_impedance, STRIPPING, 10),
+    Method("waves.fit, density", fit_density, FITTING, 8, ("fine",)),
+    Method("waves.fit, both", fit_both, FITTING[:4], 5),
 ]

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from experiments._trust import Condition, Method, Trial, compare, named, tools
@@ -16,6 +17,7 @@ NOISE = 0.01  # of the rms of each part
 DEPTHS = np.linspace(0, 4, 401)  # of the fine beds: eight to a cell of the result
 METRES = 100.0  # to the unit of length, for a real log
 LOW_CUT = 0.002  # cycles a sample: a twentieth of the low-pass's corner
+INVERT = jax.jit(functools.partial(weak.invert, wavenumber=WAVENUMBER, dt=DT, density=DENSITY))
 
 
 class Medium:
@@ -63,14 +65,11 @@ def inverted(condition: Condition, seed: int) -> tuple[Medium, Result[weak.Mediu
     traces = (tools.low_cut(whole, LOW_CUT) if condition.low_cut else whole) - direct
     errors = tools.noise(np.random.default_rng([seed, 1]), clean.shape, condition.correlation)
     unstated = condition.declared and condition.stated_noise != 1
-    result = weak.invert(
+    result = INVERT(
         weak.Response(*(traces + noise[:, None, None] * errors)),
-        WAVENUMBER,
-        dt=DT,
         top_slowness=1 + condition.top,
-        density=DENSITY,
         noise=None if unstated else noise * condition.stated_noise,
-        # Zeros say what None does, and let one compiled program serve every condition.
+        # Traced zeros say what None does, and let one compiled program serve every condition.
         **dict.fromkeys(["noise_correlation", "wavelet_std", "top_std"], 0.0) | condition.doubts(),
     )
     return medium, result

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 
 
 def as_traces(value: Any, *layouts: str) -> Array:
@@ -30,7 +30,7 @@ def as_spacing(value: Any, axes: int, dtype: DTypeLike) -> Float[Array, "axes"]:
     """`dx` as one step for each lateral axis."""
     dx = _checks.as_real("dx", value, dtype)
     _checks.positive("dx", dx)
-    with jax.ensure_compile_time_eval():
+    with _sharding.eagerly():
         return _checks.broadcast("dx", dx, (axes,))
 
 

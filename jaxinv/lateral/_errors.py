@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxinv.core import _checks, _linalg
+from jaxinv.core._doubts import Doubts, checked_doubts
 from jaxinv.core._failure import first_failure, until_first_false
 from jaxinv.core._propagate import linearised_variances, safe_sqrt
 from jaxinv.core.result import Result, Status
 from jaxinv.fitting._trust import MARGIN
 from jaxinv.lateral import _aperture, _arguments, _basis
 from jaxinv.lateral._basis import along
-from jaxinv.lateral._doubts import Doubts, checked_doubts
 
 _LARGEST_STD = 0.1  # of a logarithm, from noise; there `valid` ends
 _LARGEST_LOSS = 0.3  # of the steps above a depth, to a wavelet's lack of low frequencies; likewise

@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core._failure import first_failure, until_first_false
 from jaxinv.core.result import Result, Status
 from jaxinv.lateral import _aperture, _arguments, _errors, _front, _ladder, _march
@@ -51,7 +51,7 @@ def checked_invert(
     """Check the arguments, with dx, dt, top_speed and top_density as `numbers`, and invert."""
     dtype, (_, count, samples) = traces.dtype, traces.shape
     given = dict(zip(numbers, _arguments.as_positive(dtype, **numbers), strict=True))
-    with jax.ensure_compile_time_eval():
+    with _sharding.eagerly():
         dz = given["top_speed"] * given["dt"] / 2 if dz is None else dz
     (dz,) = _arguments.as_positive(dtype, dz=dz)
     known = {name: _checks.as_real(name, field, dtype) for name, field in known.items()}
@@ -72,7 +72,7 @@ def checked_invert(
     )
 
 
-@functools.partial(jax.jit, static_argnames=["periodic", "layers", "on_rays"])
+@functools.partial(_sharding.jit, static_argnames=["periodic", "layers", "on_rays"])
 def _invert(
     traces: Float[Array, "angles x time"],
     slowness: Float[Array, "angles"],

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from jaxinv.core import _sharding
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core.result import Result, Status
 from jaxinv.lateral import _aperture, _arguments, _errors, _ladder, _march
@@ -91,7 +92,7 @@ def invert(
     )
 
 
-@functools.partial(jax.jit, static_argnames=["periodic", "coarsening"])
+@functools.partial(_sharding.jit, static_argnames=["periodic", "coarsening"])
 def _invert(
     traces: Float[Array, "*lateral time"],
     numbers: tuple[Array, ...],

@@ -2,14 +2,13 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxinv.acoustic import normal
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core._failure import report
 from jaxinv.core.result import Result
 from jaxinv.lateral import _aperture, _arguments, _errors, _march, _rays
@@ -184,7 +183,7 @@ def impedance(
     return report(Result(found.value["impedance"], found.status, found.valid, std, stats))
 
 
-@functools.partial(jax.jit, static_argnames="periodic")
+@functools.partial(_sharding.jit, static_argnames="periodic")
 def _trace_by_trace(
     traces: Float[Array, "x time"],
     top: Float[Array, ""],

@@ -46,3 +46,13 @@ def _():
     start = waves.Medium(1.0, np.ones((1, 4)))
     options = {"wavelet": WAVELET, "noise": 0.01, "tolerance": 1e-11, "prior_std": 0.1}
     return Case(lambda traces: waves.fit(traces, start, **options, **TOP, **UNITS), ECHO[:1, :4])
+
+
+@case("lateral.waves.problem", slow=True)
+def _():
+    def density(traces):
+        start = waves.Medium(1.0, 1 + ECHO[:1, :4])
+        posterior = waves.problem(traces, start, wavelet=WAVELET, noise=0.01, **TOP, **UNITS)
+        return posterior.log_density(posterior.start)
+
+    return Case(density, ECHO[:1, :4])

@@ -2,10 +2,10 @@ import jax
 import numpy as np
 import pytest
 
-from jaxinv import Result
+from jaxinv import InversionWarning, Result
 from jaxinv.lateral import density, oblique, waves
 from jaxinv.plot import lateral_sections
-from tests.lateral.media import DT, WAVELET, cells, error, lens, record, uniform
+from tests.lateral.media import DT, WAVELET, beds, cells, error, lens, record, uniform
 from tests.oracles.pseudospectral import plane_wave
 
 DENSE, FAST = lens(0.3, (48, 20), (12, 4), dip=0.2), lens(0.1, (44, 22), (12, 4))
@@ -79,8 +79,8 @@ def test_the_memory_of_a_gradient_grows_as_the_root_of_the_record():
     assert scratch(1024) < 5 * scratch(64)
 
 
-def noisy(traces):
-    noise = 0.02 * np.abs(traces).max()
+def noisy(traces, share=0.02):
+    noise = share * np.abs(traces).max()
     return traces + noise * np.random.default_rng(0).standard_normal(traces.shape), noise
 
 
@@ -110,6 +110,68 @@ def test_fit_improves_on_the_stripped_speed_and_density():
         assert error(after, truth) < error(before, truth)
 
 
+def bedded(x, z):
+    return DENSE(x, z) * beds((9, 0.06), (12, -0.08), (26, 0.07), (28.5, -0.06))(z) ** (z > 0)
+
+
+def fit_in_doubt(traces, noise, **doubts):
+    doubts = {"wavelet_std": 0.0, "top_density": 1.0, "top_std": 0.0} | doubts
+    return _fit_in_doubt(traces, noise, doubts)
+
+
+@jax.jit
+def _fit_in_doubt(traces, noise, doubts):
+    return waves.fit(traces, dx=6.0, noise=noise, periodic=True, robust=True, **UNITS | doubts)
+
+
+def coverage(found, field):
+    error = found.value.density - cells(field, 16, 6.0, 32)
+    return np.mean((np.abs(error) < 2 * found.std.density)[:, :26])
+
+
+@pytest.mark.slow
+def test_fit_explains_thin_beds_and_its_std_covers_them():
+    traces, noise = noisy(record(bedded, uniform, 16, 6.0, 32), 0.004)
+    found = fit_in_doubt(traces, noise).check()
+    assert not found.stats["outliers"].any()
+    assert coverage(found, bedded) > 0.88
+    assert np.median(found.std.density) < 0.005
+    assert not found.std.speed.any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("strength", "stated", "doubt"),
+    [(1.15, {}, {"wavelet_std": 0.15}), (1.0, {"top_density": 1.03}, {"top_std": 0.03})],
+)
+def test_a_declared_doubt_enters_the_std_of_the_fit(strength, stated, doubt):
+    traces, noise = noisy(strength * record(bedded, uniform, 16, 6.0, 32), 0.004)
+    assert coverage(fit_in_doubt(traces, noise, **stated), bedded) < 0.7
+    assert coverage(fit_in_doubt(traces, noise, **stated, **doubt).check(), bedded) > 0.95
+
+
+@pytest.mark.slow
+def test_fit_names_blunders():
+    traces, noise = noisy(record(bedded, uniform, 16, 6.0, 32))
+    clean = fit_in_doubt(traces, noise)
+    traces[[2, 9], [5, 18]] += [40 * noise, -60 * noise]
+    found = fit_in_doubt(traces, noise).check()
+    assert np.argwhere(found.stats["outliers"]).tolist() == [[2, 5], [9, 18]]
+    assert (np.abs(found.value.density - clean.value.density) < 2 * clean.std.density).all()
+
+
+@pytest.mark.slow
+def test_the_strength_of_the_source_is_found_from_a_good_start():
+    traces, noise = noisy(1.2 * record(DENSE, uniform, 16, 6.0, 32))
+    start = waves.Medium(1.0, cells(DENSE, 16, 6.0, 32))
+    options = {"noise": noise, "prior_std": 0.002, "periodic": True, "wavelet_std": 0.3}
+    found = waves.fit(traces, start, dx=6.0, **options, **UNITS).check()
+    assert np.exp(found.stats["nuisance"]["strength"]) == pytest.approx(1.2, rel=0.03)
+    with pytest.warns(InversionWarning, match="POOR_FIT"):
+        found = waves.fit(traces, start, dx=6.0, **options | {"noise": noise / 2}, **UNITS)
+    assert not found.valid.any()
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -117,6 +179,7 @@ def test_fit_improves_on_the_stripped_speed_and_density():
         ({"unknown": "both"}, "slowness"),
         ({"unknown": "modulus"}, "unknown"),
         ({"noise": 0.0}, "noise"),
+        ({"wavelet_std": -0.1}, "wavelet_std"),
         ({"start": waves.Medium(1.0, np.ones((5, 8)))}, "start has shape"),
     ],
 )

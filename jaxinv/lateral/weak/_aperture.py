@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core._failure import first_failure, report, until_first_false
 from jaxinv.core.result import Result, Status
 from jaxinv.lateral.weak import _arguments, _invert, _record
@@ -98,7 +98,7 @@ def invert_record(
     return report(_invert.as_given(result))
 
 
-@partial(jax.jit, static_argnames=("plan", "lead", "size", "passes"))
+@partial(_sharding.jit, static_argnames=("plan", "lead", "size", "passes"))
 def _continue(
     record: Array,
     wavenumber: Array,

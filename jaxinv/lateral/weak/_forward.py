@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.core._synthesis import synthesize
 from jaxinv.lateral.weak import _arguments
 from jaxinv.lateral.weak._arguments import Sampling, lead_for
@@ -52,7 +52,7 @@ def forward(
     return respond(_arguments.checked_medium(medium, vectors.shape[1]), vectors, sampling, samples)
 
 
-@partial(jax.jit, static_argnames="samples")
+@partial(_sharding.jit, static_argnames="samples")
 def respond(
     medium: Medium, wavenumber: Float[Array, "count directions"], sampling: Sampling, samples: int
 ) -> Response:

@@ -8,10 +8,10 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
+from jaxinv.core._doubts import checked_doubts
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core.result import Result, Status
-from jaxinv.lateral._doubts import checked_doubts
 from jaxinv.lateral.weak import _arguments, _volterra
 from jaxinv.lateral.weak._arguments import Sampling, positive_number
 from jaxinv.lateral.weak._medium import Medium, Response
@@ -176,7 +176,7 @@ def as_given(result: Result[Medium]) -> Result[Medium]:
     return Result(squeezed(result.value), result.status, squeezed(result.valid), std, result.stats)
 
 
-@partial(jax.jit, static_argnames="plan")
+@partial(_sharding.jit, static_argnames="plan")
 def _invert(response: Response, wavenumber: Array, known: Known, plan: Plan) -> Result[Medium]:
     found = recover(response, wavenumber, known, plan)
     return with_std(found, response.even, wavenumber, known, plan)
@@ -188,7 +188,7 @@ def _solver(method: str, slab: int, max_steps: int) -> Solver:
     return Solver(method, *(sizes if method == "picard" else (0, 0)))
 
 
-@partial(jax.jit, static_argnames="solver")
+@partial(_sharding.jit, static_argnames="solver")
 def _potential(even: Array, dt: Array, top_slowness: Array, solver: Solver) -> Result[Array]:
     physical = jnp.isfinite(dt * top_slowness) & (dt > 0) & (top_slowness > 0)
     dt, top_slowness = jnp.where(physical, dt, 1), jnp.where(physical, top_slowness, 1)

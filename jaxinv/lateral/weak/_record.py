@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
-from jaxinv.core import _checks
+from jaxinv.core import _checks, _sharding
 from jaxinv.lateral.weak import _arguments
 from jaxinv.lateral.weak._arguments import Sampling, positive_number
 from jaxinv.lateral.weak._forward import fold, orders, pulse
@@ -164,7 +164,7 @@ def quadrature_size(wavenumbers: int | None, receivers: Receivers, travelled: Ar
     return 16 * math.ceil(needed / 16)
 
 
-@partial(jax.jit, static_argnames=("samples", "lead", "size"))
+@partial(_sharding.jit, static_argnames=("samples", "lead", "size"))
 def shoot(
     medium: Medium, receivers: Receivers, sampling: Sampling, samples: int, lead: int, size: int
 ) -> Float[Array, "*receivers lead+samples"]:
@@ -212,7 +212,7 @@ def _weights(wavenumber: Array, receivers: Receivers) -> Float[Array, "2 count r
     return jnp.stack([weight * jnp.cos(phase), weight * jnp.sin(phase)])
 
 
-@partial(jax.jit, static_argnames="lead")
+@partial(_sharding.jit, static_argnames="lead")
 def _decompose(
     record: Array,
     wavenumber: Array,

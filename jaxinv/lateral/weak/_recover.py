@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxinv.core._doubts import Doubts
 from jaxinv.core._failure import first_failure, until_first_false
 from jaxinv.core._propagate import linearised_variances, safe_sqrt
 from jaxinv.core.result import Result, Status
 from jaxinv.fitting._trust import judge
-from jaxinv.lateral._doubts import Doubts
 from jaxinv.lateral.weak import _background, _gradient, _residual
 from jaxinv.lateral.weak._arguments import Sampling
 from jaxinv.lateral.weak._background import Background
