@@ -186,6 +186,6 @@ METHODS = [
     Method("lateral.speed.invert", strip_speed, STRIPPING, 10),
     Method("lateral.oblique.invert", strip_both, STRIPPING, 10),
     Method("lateral.oblique.impedance", strip_impedance, STRIPPING, 10),
-    Method("waves.fit, density", fit_density, FITTING, 8, ("fine",)),
-    Method("waves.fit, both", fit_both, FITTING[:4], 5),
+    Method("waves.fit, density", fit_density, FITTING, 4),
+    Method("waves.fit, both", fit_both, FITTING[:4], 3),
 ]

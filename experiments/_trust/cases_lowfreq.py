@@ -114,7 +114,7 @@ def located(condition: Condition, rng: np.random.Generator, noise: float) -> tup
 
 
 def find_centre(condition: Condition, rng: np.random.Generator) -> Trial:
-    """At 1% noise: the centre over its depth, and the strength. They have no `valid` of their own."""
+    """At 1% noise: the centre over its depth, and the strength. They have no `valid`."""
     found, _, centroid, strength = located(condition, rng, 0.01)
     value = np.append(found.value.centre, found.stats["strength"])
     std = np.append(found.stats["centre_std"], found.stats["strength_std"])
@@ -132,7 +132,7 @@ def find_faces(condition: Condition, rng: np.random.Generator) -> Trial:
 
 
 def image(condition: Condition, rng: np.random.Generator) -> Trial:
-    """At 1% noise, in units of the body's contrast. The truth is the share of each cell it fills."""
+    """At 1% noise, in units of the body's contrast. The truth is its share of each cell."""
     box, _, _, data = buried(int(rng.integers(2**31)), False)
     noise = 0.01 * condition.noise
     data = data * (1 + noise * tools.noise(rng, data.shape))
@@ -149,12 +149,12 @@ LAYERS = named(without=("phase", "low cut", "top", "poor start"))
 BODIES = named(without=("phase", "low cut", "top", "poor start", "log", "correlated"))
 PLAIN = ("low noise", "high noise")
 METHODS = [
-    Method("lowfreq.layers.fit", fit_layers, LAYERS, 40, ("high noise",), 20),
+    Method("lowfreq.layers.fit", fit_layers, LAYERS, 12),
     Method(
-        "lowfreq.layers.fit, bed_std", functools.partial(fit_layers, beds=True), ("fine", "log"), 40
+        "lowfreq.layers.fit, bed_std", functools.partial(fit_layers, beds=True), ("fine", "log"), 12
     ),
     Method("lowfreq.layers.peel", peel_layers, PLAIN, 40),
-    Method("inclusion.find, centre", find_centre, BODIES, 40, ("fine",), 20),
-    Method("inclusion.find, faces", find_faces, BODIES, 40),
+    Method("inclusion.find, centre", find_centre, BODIES, 20),
+    Method("inclusion.find, faces", find_faces, BODIES, 20),
     Method("inclusion.image", image, PLAIN, 20),
 ]

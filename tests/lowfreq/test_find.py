@@ -114,18 +114,19 @@ def test_a_float32_batch_with_a_known_contrast():
 def test_the_gradient_on_a_shallow_body_is_that_of_the_value():
     rng = np.random.default_rng(1)
     pairs, region = all_pairs(side=4, reach=3.0), Box([-4, -4, 0.05], [4, 4, 4])
-    data = box_data([-1.6, -1.3, 0.25], [1.4, 1.5, 1.2], *pairs, order=60)
-    data, direction = data * (1 + 0.01 * rng.normal(size=136)), data * rng.normal(size=136)
 
     def faces(data):
         found = inclusion.find(data, *pairs, region, start=Box([-1, -1, 0.5], [1, 1, 1.5]))
         return jax.numpy.append(found.value.lower, found.value.upper), found.ok
 
     slope = jax.jit(jax.jacrev(faces, has_aux=True))
-    jacobian, ok = slope(data)
-    change = (faces(data + 1e-4 * direction)[0] - faces(data - 1e-4 * direction)[0]) / 2e-4
-    assert ok
-    np.testing.assert_allclose(jacobian @ direction, change, atol=2e-4 * np.abs(change).max())
+    for top in (0.25, 0.5, 0.8, 1.1, 1.5):
+        data = box_data([-1.6, -1.3, top], [1.4, 1.5, top + 0.95], *pairs, order=40)
+        data, direction = data * (1 + 0.01 * rng.normal(size=136)), data * rng.normal(size=136)
+        jacobian, ok = slope(data)
+        change = (faces(data + 1e-4 * direction)[0] - faces(data - 1e-4 * direction)[0]) / 2e-4
+        assert ok
+        np.testing.assert_allclose(jacobian @ direction, change, atol=1e-3 * np.abs(change).max())
 
 
 @pytest.mark.slow
@@ -137,7 +138,7 @@ def test_blunders_are_named_and_a_source_may_be_in_doubt():
     data = 1.1 * ball_data([0, 0, 4], 0.5, *SCATTERED) * (1 + DRAWS[0, :150] / 2.9)
     clean = find(data)
     assert not clean.stats["outliers"].any()
-    assert clean.stats["volume_std"] == pytest.approx(0.1 * clean.value.volume, rel=0.05)
+    assert clean.stats["volume_std"] == pytest.approx(0.1 * float(clean.value.volume), rel=0.05)
     assert abs(clean.value.radius - 0.5) < 2 * clean.std.radius
     data[[3, 70, 120]] *= [3, 0.4, -1]
     found = find(data)

@@ -172,8 +172,8 @@ def test_std_covers_the_mean_of_declared_beds():
         data = layer_data(thickness, index, WAVENUMBERS) + 1e-4 * DRAWS[seed]
         found = fit(data, noise=1e-4, bed_std=0.04)
         error = found.value.index - mean_index(found.value, thickness, index)
-        scores.extend(np.abs(error / found.std.index)[found.valid])
-    assert len(scores) >= 15
+        assert found.ok
+        scores.extend(np.abs(error / found.std.index))
     assert np.mean(np.less(scores, 2)) >= 0.88
     assert np.median(scores) > 0.15
 
@@ -208,4 +208,5 @@ def test_the_fit_is_at_the_peak_of_its_problem():
     posterior = layers.problem(data, WAVENUMBERS, **options)
     x = found.stats["x"]
     np.testing.assert_allclose(posterior.model(x).index, found.value.index)
-    assert -2 * posterior.log_density(x) == pytest.approx(80 * found.stats["chi"] ** 2, rel=1e-2)
+    energy = 80 * float(found.stats["chi"]) ** 2
+    assert -2 * posterior.log_density(x) == pytest.approx(energy, rel=1e-2)

@@ -1,4 +1,4 @@
-"""The prior of the fit: a random field, which is diagonal in cosines sideways and sines downwards."""
+"""The prior of the fit: a random field, diagonal in cosines sideways and sines downwards."""
 
 import jax.numpy as jnp
 import numpy as np

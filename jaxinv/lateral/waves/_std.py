@@ -20,8 +20,8 @@ from jaxinv.lateral.waves._prior import bases, phases
 
 _PERIODS = 4  # the length of the transform in time, over that of the record
 _WRAPPED = 1e-3  # what complex frequencies leave of an echo that wraps round it
-# The error of the finite differences, over the second difference in depth. Averaging over a cell and
-# onto its faces accounts for a tenth; the rest was tuned on smooth bodies, beds and real logs.
+# The error of the finite differences, over the second difference in depth. Averaging over a cell
+# and onto its faces accounts for a tenth; the rest was tuned on smooth bodies, beds and real logs.
 _GRID_ERROR = 0.17
 _WINDOW = 1.5  # cells: the std of the Gaussian over which its square is averaged
 

@@ -102,7 +102,7 @@ def problem(
     wavelet_std: ArrayLike | None = None,
     robust: bool = False,
 ) -> fitting.Problem:
-    """The posterior that `find` maximises, from the same arguments and with the start that it finds.
+    """The posterior that `find` maximises, from the same arguments and with the same start.
 
     x holds each body's centre, the logarithms of its sides or diameter, and its strength if the
     contrast is unknown. Lengths are over the region's longest side. The priors are that on the

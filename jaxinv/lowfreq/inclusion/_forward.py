@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxinv.core import _checks, _sharding
+from jaxinv.core._covariance import safe_sqrt
 from jaxinv.lowfreq.inclusion import _kernel
 from jaxinv.lowfreq.inclusion._bodies import Ball, Body, Box, Voxels, checked_body
 from jaxinv.lowfreq.inclusion._kernel import Survey
@@ -94,13 +95,13 @@ def voxel_rule(voxels: Voxels, order: int) -> Rule:
 
 def _box_rule(box: Box, like: Box, sensors: Float[Array, "sensors 2"], order: int) -> Rule:
     # A sinh substitution draws the points towards the nearest sensor, where the kernel peaks. The
-    # integral does not depend on it, so neither does the derivative.
-    fixed, sensors = jax.lax.stop_gradient((like, jnp.pad(sensors, ((0, 0), (0, 1)))))
-    closest = jnp.clip(sensors, fixed.lower[None], fixed.upper[None])
-    distance = jnp.linalg.norm(sensors - closest, axis=1)
-    sides = jnp.where(fixed.sides > 0, fixed.sides, 1)
-    focus = ((closest[distance.argmin()] - fixed.lower) / sides)[:, None]
-    width = jnp.clip(distance.min() / sides, 0.01, 100)[:, None]
+    # rule's error depends on it, so it is differentiated too.
+    sensors = jnp.pad(sensors, ((0, 0), (0, 1)))
+    gaps = sensors - jnp.clip(sensors, like.lower[None], like.upper[None])
+    nearest = jnp.sum(gaps**2, axis=1).argmin()
+    sides = jnp.where(like.sides > 0, like.sides, 1)
+    focus = ((jnp.clip(sensors[nearest], like.lower, like.upper) - like.lower) / sides)[:, None]
+    width = jnp.clip(safe_sqrt(jnp.sum(gaps[nearest] ** 2)) / sides, 0.01, 100)[:, None]
     first, last = jnp.arcsinh(-focus / width), jnp.arcsinh((1 - focus) / width)
     nodes, weights = gauss(order, sides)
     angle = first + (last - first) * nodes[None]

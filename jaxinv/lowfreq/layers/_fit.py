@@ -73,7 +73,7 @@ def fit(
         bed_std: The relative spread of the index within a layer. A few layers explain almost any
             data, so thin beds seldom show in the residual. Given this, an index stands for the mean
             over its layer, and its `std` allows for them. By default it does so only if the
-            residual is smooth, or if the count ended at a weak jump or at a layer that is not valid.
+            residual is smooth, or if the count ended at a weak jump or an uncertain layer.
 
     Returns:
         The medium and its linearised `std`. A layer is `valid` if its index and thickness are known
@@ -126,8 +126,8 @@ def problem(
     """The posterior that `fit` maximises, from the same arguments but `bed_std`.
 
     It starts from `start`, or else from the layers that `fit` finds, and their number is fixed.
-    x holds the depths of the interfaces over `depth`, and the indices as `[part, layer]` (real, then
-    any imaginary) over the largest datum. Its data are in order of wavenumber.
+    x holds the depths of the interfaces over `depth`, and the indices as `[part, layer]` (real,
+    then any imaginary) over the largest datum. Its data are in order of wavenumber.
     """
     inputs, strength, found, plan = _searched(
         (data, wavenumber, depth, noise),

@@ -58,7 +58,7 @@ def search(
     max_steps: Int[Array, ""],
     plan: Plan,
 ) -> Found:
-    """`layers` is 0 if they are to be counted: by the rank of the data in `run`, if that is given."""
+    """`layers` is 0 if they are to be counted: by the rank of the data in `run`, if given."""
     inputs, status = jax.lax.stop_gradient(inputs).screened()
     if run is not None:
         rank = _count.rank_test(inputs.data[run], inputs.noise[run])
