@@ -99,7 +99,7 @@ def survey(
 def doubts(condition: Condition) -> dict[str, float]:
     """Traced zeros say what None does, and let one compiled program serve every condition."""
     names = ["noise_correlation", "wavelet_std", "phase_std", "top_std"]
-    return dict.fromkeys(names, 0.0) | condition.doubts()
+    return dict.fromkeys(names, np.float64(0)) | condition.doubts()
 
 
 @functools.cache
@@ -182,10 +182,10 @@ def fit_both(condition: Condition, rng: np.random.Generator) -> Trial:
 FITTING = named(without=("understated, declared",))  # the fit needs a noise
 STRIPPING = named(without=("poor start",))
 METHODS = [
-    Method("lateral.density.invert", strip_density, STRIPPING, 10, ("high noise",)),
-    Method("lateral.speed.invert", strip_speed, STRIPPING, 10),
-    Method("lateral.oblique.invert", strip_both, STRIPPING, 10),
-    Method("lateral.oblique.impedance", strip_impedance, STRIPPING, 10),
-    Method("waves.fit, density", fit_density, FITTING, 4),
-    Method("waves.fit, both", fit_both, FITTING[:4], 3),
+    Method("lateral.density.invert", strip_density, STRIPPING, 4, ("high noise",)),
+    Method("lateral.speed.invert", strip_speed, STRIPPING, 4),
+    Method("lateral.oblique.invert", strip_both, STRIPPING, 4),
+    Method("lateral.oblique.impedance", strip_impedance, STRIPPING, 4),
+    Method("waves.fit, density", fit_density, FITTING, 3),
+    Method("waves.fit, both", fit_both, FITTING[:4], 2),
 ]

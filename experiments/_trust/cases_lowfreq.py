@@ -71,14 +71,12 @@ def judged_layers(found: Any, thickness: np.ndarray, index: np.ndarray) -> Trial
     return compare(value.index, means, std=std.index, ok=found.ok, valid=valid)
 
 
-def fit_layers(condition: Condition, rng: np.random.Generator, beds: bool = False) -> Trial:
+def fit_layers(condition: Condition, rng: np.random.Generator) -> Trial:
     thickness, index = stack(condition, rng, rng.integers(2, 5))
     noise = LAYER_NOISE * condition.noise
     data = (1 + condition.strength) * layer_data(thickness, index, WAVENUMBER)
     data += noise * tools.noise(rng, data.shape, condition.correlation)
-    doubts = {"wavelet_std": 0.0, "noise_correlation": 0.0} | condition.doubts()
-    if beds:
-        doubts["bed_std"] = np.log(index).std() if condition.log else BED_STD
+    doubts = dict.fromkeys(["wavelet_std", "noise_correlation"], np.float64(0)) | condition.doubts()
     found = FIT(data, noise=stated_noise(condition, noise), **doubts)
     return judged_layers(found, thickness, index)
 
@@ -109,7 +107,7 @@ def located(condition: Condition, rng: np.random.Generator, noise: float) -> tup
     *truth, data = buried(int(rng.integers(2**31)), condition.fine)
     noise *= condition.noise
     data = (1 + condition.strength) * data * (1 + noise * tools.noise(rng, data.shape))
-    doubts = {"wavelet_std": 0.0} | condition.doubts()
+    doubts = {"wavelet_std": np.float64(0)} | condition.doubts()
     return FIND(data, noise=stated_noise(condition, noise), **doubts), *truth
 
 
@@ -149,10 +147,7 @@ LAYERS = named(without=("phase", "low cut", "top", "poor start"))
 BODIES = named(without=("phase", "low cut", "top", "poor start", "log", "correlated"))
 PLAIN = ("low noise", "high noise")
 METHODS = [
-    Method("lowfreq.layers.fit", fit_layers, LAYERS, 12),
-    Method(
-        "lowfreq.layers.fit, bed_std", functools.partial(fit_layers, beds=True), ("fine", "log"), 12
-    ),
+    Method("lowfreq.layers.fit", fit_layers, LAYERS, 8),
     Method("lowfreq.layers.peel", peel_layers, PLAIN, 40),
     Method("inclusion.find, centre", find_centre, BODIES, 20),
     Method("inclusion.find, faces", find_faces, BODIES, 20),

@@ -70,7 +70,8 @@ def inverted(condition: Condition, seed: int) -> tuple[Medium, Result[weak.Mediu
         top_slowness=1 + condition.top,
         noise=None if unstated else noise * condition.stated_noise,
         # Traced zeros say what None does, and let one compiled program serve every condition.
-        **dict.fromkeys(["noise_correlation", "wavelet_std", "top_std"], 0.0) | condition.doubts(),
+        **dict.fromkeys(["noise_correlation", "wavelet_std", "top_std"], np.float64(0))
+        | condition.doubts(),
     )
     return medium, result
 
@@ -109,6 +110,6 @@ def lateral(condition: Condition, rng: np.random.Generator) -> Trial:
 
 CONDITIONS = named(without=("phase", "low cut, declared", "poor start"))
 METHODS = [
-    Method("weak.invert, slowness", background, CONDITIONS, 20, ("high noise",), 8),
-    Method("weak.invert, gradient", lateral, CONDITIONS, 20, ("fine",), 8),
+    Method("weak.invert, slowness", background, CONDITIONS, 10, ("high noise",), 8),
+    Method("weak.invert, gradient", lateral, CONDITIONS, 10, ("fine",), 8),
 ]

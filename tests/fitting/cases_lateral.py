@@ -42,18 +42,20 @@ def _():
 
 @case("lateral.waves.fit")
 def _():
-    body, start = lens(0.1, (24, 11), (11, 3.5)), waves.Medium(1.0, np.ones((8, 24)))
+    # The guess is up to 3% off, as the default prior expects.
+    body, guess = lens(0.1, (24, 11), (11, 3.5)), lens(0.07, (24, 11.5), (11, 4))
+    start = waves.Medium(1.0, cells(guess, 8, 6.0, 24))
     known = {"dx": 6.0, "dt": DT, "top_speed": 1.0, "top_density": 1.0, "periodic": True}
     known |= {"wavelet": WAVELET}
     return Case(
         lambda data, noise, steps: waves.fit(
-            data, start, noise=noise, tolerance=1e-3, max_steps=steps, **known
+            data, start, noise=noise, tolerance=3e-5, max_steps=steps, **known
         ),
         lambda data, noise: waves.problem(data, start, noise=noise, **known),
         record(body, uniform, 8, 6.0, 24),
         3e-4,
         waves.Medium(np.ones((8, 24)), cells(body, 8, 6.0, 24)),
-        solve={"method": "cg", "tolerance": 1e-3},
+        solve={"method": "cg", "tolerance": 3e-5},
         draws=10,
         agreement=0.05,
     )

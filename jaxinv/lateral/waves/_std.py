@@ -13,6 +13,7 @@ from jaxinv.core import _linalg
 from jaxinv.core._covariance import safe_sqrt
 from jaxinv.core._doubts import Doubts, quadrature
 from jaxinv.fitting._noise import decorrelate
+from jaxinv.fitting._trust import conflict
 from jaxinv.lateral._basis import along
 from jaxinv.lateral._medium import Medium
 from jaxinv.lateral.waves._posterior import Inputs, Plan, prior_variance
@@ -29,7 +30,7 @@ _WINDOW = 1.5  # cells: the std of the Gaussian over which its square is average
 def of_medium(plan: Plan, arguments: tuple[Inputs, Medium, Array]) -> Medium:
     """The std, from the inputs, the fitted medium and the factor on the noise."""
     (inputs, medium, widening), fields = arguments, plan.fields
-    variance = widening**2 * _laplace(inputs, medium, fields, prior_variance(inputs, plan))
+    variance = _laplace(inputs, medium, fields, prior_variance(inputs, plan), widening**2)
     std = {}
     for name, part in zip(fields, variance, strict=True):
         field = getattr(medium, name)
@@ -40,27 +41,38 @@ def of_medium(plan: Plan, arguments: tuple[Inputs, Medium, Array]) -> Medium:
 
 
 def _laplace(
-    inputs: Inputs, medium: Medium, fields: tuple[str, ...], prior: Float[Array, "*cells"]
+    inputs: Inputs,
+    medium: Medium,
+    fields: tuple[str, ...],
+    prior: Float[Array, "*cells"],
+    overall: Float[Array, ""],
 ) -> Float[Array, "fields *cells"]:
-    """The posterior variance of the logarithms."""
+    """The posterior variance of the logarithms, with the bias of a contradicted prior."""
     shape, dtype = medium.speed.shape, medium.speed.dtype
     *across, down = (basis.astype(dtype) for basis in bases(shape))
     squared = jnp.tensordot(inputs.grid.steps[:-1] ** -2, phases(medium.speed)[:-1, ..., 0] ** 2, 1)
     profile = medium.speed.reshape(-1, shape[-1]).mean(axis=0)
     identity = jnp.eye(len(fields) * shape[-1], dtype=dtype)
 
-    def at(mode: tuple[Array, Array]) -> Float[Array, "fields depth"]:
-        squared, prior = mode
+    moved = jnp.log(jnp.stack([getattr(medium, n) / getattr(inputs.start, n) for n in fields]))
+    for axis, basis in enumerate([*across, down], 1):
+        moved = along(basis.T, moved, axis)
+    moved = (moved * jax.lax.rsqrt(prior)[None]).reshape(len(fields), -1, shape[-1])
+
+    def at(mode: tuple[Array, Array, Array]) -> Float[Array, "fields depth"]:
+        squared, prior, prior_rows = mode
         root = down * jnp.sqrt(prior)[None]
         rows = jnp.einsum("fzat,zk->fkat", _born(inputs, profile, fields, squared), root)
         if inputs.doubts.noise_correlation is not None:
             rows = decorrelate(rows, 1.0, inputs.doubts.noise_correlation)
         rows = rows.reshape(len(identity), -1).T / inputs.noise
         factor = _linalg.triangle(jnp.vstack([rows, identity]))
-        spread = _linalg.solve_triangular(factor, identity).reshape(len(fields), shape[-1], -1)
-        return jnp.sum((root[None] @ spread) ** 2, axis=2)
+        spread = _linalg.solve_triangular(factor, identity)
+        middle = overall * identity + conflict(prior_rows.ravel(), spread, overall)
+        spread = root[None] @ spread.reshape(len(fields), shape[-1], -1)
+        return jnp.sum((spread @ middle[None]) * spread, axis=2)
 
-    modes = (squared.ravel(), prior.reshape(-1, shape[-1]))
+    modes = (squared.ravel(), prior.reshape(-1, shape[-1]), moved.swapaxes(0, 1))
     variance = jnp.moveaxis(jax.lax.map(at, modes), 1, 0).reshape(len(fields), *shape)
     for axis, basis in enumerate(across, 1):
         variance = along(basis**2, variance, axis)

@@ -35,7 +35,8 @@ def posterior(
     """For the count in `found`, and starting from its unknowns."""
     inputs, x = inputs.screened()[0].ascending(), found.x
     least = jnp.full_like(x.indices, -jnp.inf).at[0].set(_projection.LEAST_INDEX)
-    bounds = (x._replace(interfaces=0.0, indices=least), x._replace(interfaces=1.0, indices=None))
+    limits: Any = ((0.0, least), (1.0, None))
+    bounds = (Unknowns(*limits[0]), Unknowns(*limits[1]))
     measured = fitting.Data(
         Partial(_response, inputs),
         inputs.data,
@@ -84,7 +85,7 @@ def concluded(
     wavelet_std: Array | None,
     bed_std: Array | None,
     found: Found,
-    counted: Array,
+    counted: Array | bool,
     plan: Plan,
     offset: bool,
 ) -> Result[Medium]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
@@ -52,9 +53,9 @@ class Found(NamedTuple):
 @functools.partial(_compile.jit, static_argnames="plan")
 def search(
     inputs: Inputs,
-    offset: Bool[Array, ""],
-    layers: Int[Array, ""],
-    run: Int[Array, "run"] | None,
+    offset: Any,
+    layers: Any,
+    run: Int[Array | np.ndarray, "run"] | None,
     max_steps: Int[Array, ""],
     plan: Plan,
 ) -> Found:
