@@ -49,6 +49,12 @@ def test_lapack_is_reached_through_one_module():
     assert [p.name for p in paths if direct.search(p.read_text(encoding="utf-8"))] == ["_linalg.py"]
 
 
+def test_physics_is_compiled_by_the_jit_that_works_on_a_mesh():
+    plain = re.compile(r"@jax\.jit|jax\.jit\(|partial\(\s*jax\.jit|from jax import .*\bjit\b")
+    paths = [p for name in PHYSICS | {"fitting"} for p in (ROOT / "jaxinv" / name).rglob("*.py")]
+    assert [p for p in paths if plain.search(p.read_text(encoding="utf-8"))] == []
+
+
 def test_public_names_and_signatures_are_pinned():
     pinned = (ROOT / "tests" / "public_api.txt").read_text(encoding="utf-8").splitlines()
     assert list(public_api.lines()) == pinned
