@@ -1,41 +1,54 @@
-"""Train a network through layer stripping on random media, and try it on real wells.
+"""Train a network through layer stripping on simulated logs, and try it on real wells.
 
 The network restores a low-passed, noisy trace, `lattice.strip` turns that into impedance, and the
-loss is the error in impedance. Its rival is the same network with its output read as reflectivity.
+loss is the error in impedance. Its rivals are the same network with its output read as
+reflectivity, and a tuned `normal.fit`. The wells' traces come from an oracle on a finer grid.
 """
 
 import dataclasses
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import gaussian_filter1d
 
-from experiments import _network
-from experiments._harness import data_file, print_table, run, save_figure
-from jaxinv import io
-from jaxinv.acoustic import normal, random, well
-from jaxinv.core import lattice, wavelets
+from experiments import _logs, _network
+from experiments._harness import print_table, run, save_figure
+from experiments._logs import Logs, in_chunks, rms, take
+from jaxinv import Result
+from jaxinv.acoustic import normal
+from jaxinv.core import lattice
 from jaxinv.plot._style import BASELINE, ESTIMATE, TRUTH, panels
+from tests.oracles import seismic
 
 Batch = Float[Array, "batch time"]
 
+SCALE = 20.0  # brings reflection amplitudes near 1
+MARINE = {"top": 1.0, "free_surface": True}
+THROUGH = "network through stripping"
+SETTINGS = ["penalty", "weight", "prior_noise"]
+FITS = {"normal.fit after stripping": "stripping", "normal.fit after the network": THROUGH}
 
-@dataclasses.dataclass
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Config:
     wells: list[str]
     dt: float
     samples: int
+    finer: int
+    training_finer: int
     water_samples: tuple[int, int]
-    floor_ratio: tuple[float, float]  # of the first rock's impedance to the water's
-    pulse_width: float  # of the Gaussian source, in samples
-    free_surface_noises: list[float]
-    half_space_noises: list[float]
-    prior_width: float  # for normal.fit, in samples
+    floor_ratio: tuple[float, float]
+    pulse_width: float
+    noises: list[float]
+    prior_width: float
+    weights: list[float]
+    prior_noises: list[float]
+    training_logs: int
+    tuning_logs: int
     channels: int
     depth: int
     batch: int
@@ -43,116 +56,143 @@ class Config:
     learning_rate: float
     seeds: int
 
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Survey:
-    """A marine recording. The noise is an argument, so that each level reuses one program."""
-
-    config: Config
-    free_surface: bool
-
-    @property
-    def wavelet(self) -> Array:
-        return wavelets.gaussian(self.config.pulse_width, dt=1, samples=21)
-
-    def record(self, key: PRNGKeyArray, rock: Array, noise: float) -> tuple[Array, Array]:
-        """Put `rock` under water of impedance 1; return the noisy trace and the log-impedance."""
-        keys = jax.random.split(key, 3)
-        below = jnp.arange(len(rock)) - jax.random.randint(keys[0], (), *self.config.water_samples)
-        floor = jax.random.uniform(keys[1], (), rock.dtype, *self.config.floor_ratio)
-        impedance = jnp.where(below < 0, 1, floor * rock[below] / rock[0])
-        trace = normal.forward(impedance, wavelet=self.wavelet, free_surface=self.free_surface)
-        trace += noise * jax.random.normal(keys[2], trace.shape, rock.dtype)
-        return trace, jnp.log(impedance)
-
-    @partial(jax.jit, static_argnames=["self", "physics"])
-    def predict(self, layers: _network.Layers, traces: Batch, physics: bool) -> Batch:
-        restored = _network.apply(layers, traces.astype("float32"))
-        if physics:
-            restored = jnp.arctanh(lattice.strip(restored, free_surface=self.free_surface).value)
-        return 2 * jnp.cumsum(restored, axis=-1)
-
-    @partial(jax.jit, static_argnames=["self", "physics"])
-    def train(self, key: PRNGKeyArray, noise: float, physics: bool) -> _network.Layers:
-        config = self.config
-        schedule = optax.warmup_cosine_decay_schedule(0, config.learning_rate, 50, config.steps)
-        optimiser = optax.chain(optax.clip_by_global_norm(0.3), optax.adam(schedule))
-
-        def example(key: PRNGKeyArray) -> tuple[Array, Array]:
-            keys = jax.random.split(key, 3)
-            contrast = jax.random.uniform(keys[1], (), "float32", 0.01, 0.06)
-            rock = random.impedance(keys[0], config.samples, contrast=contrast)
-            return self.record(keys[2], rock, noise)
-
-        def loss(layers: _network.Layers, traces: Batch, truth: Batch) -> Array:
-            return mean_rms(self.predict(layers, traces, physics) - truth)
-
-        def step(state: tuple, key: PRNGKeyArray) -> tuple[tuple, None]:
-            layers, moments = state
-            batch = jax.vmap(example)(jax.random.split(key, config.batch))
-            updates, moments = optimiser.update(jax.grad(loss)(layers, *batch), moments)
-            return (optax.apply_updates(layers, updates), moments), None
-
-        layers = _network.initial(key, config.channels, config.depth)
-        keys = jax.random.split(jax.random.fold_in(key, 99), config.steps)
-        return jax.lax.scan(step, (layers, optimiser.init(layers)), keys)[0][0]
-
-    def estimates(self, traces: Batch, noise: float) -> dict[str, list[Batch]]:
-        """Log-impedance by each method, once for each seed if it has one."""
-        known = {"top": 1.0, "free_surface": self.free_surface}
-        stripped = jnp.log(normal.invert(traces, **known).value)
-        # No well is known, so the fit takes its low frequencies from the stripped profile.
-        width = self.config.prior_width
-        prior = np.exp(gaussian_filter1d(stripped, width))
-        fit = normal.fit(
-            traces, prior, wavelet=self.wavelet, noise=noise, prior_width=width, **known
-        )
-        found = {"stripping alone": [stripped], "normal.fit": [jnp.log(fit.value)]}
-        for name, physics in [("network alone", False), ("network through stripping", True)]:
-            keys = map(jax.random.key, range(self.config.seeds))
-            found[name] = [
-                self.predict(self.train(k, noise, physics), traces, physics) for k in keys
-            ]
-        return found
+    def pulse(self, finer: int = 1) -> np.ndarray:
+        time = np.arange(-10 * finer, 10 * finer + 1) / (finer * self.pulse_width)
+        return np.exp(-(time**2) / 2) / (np.sqrt(2 * np.pi) * self.pulse_width)
 
 
-def mean_rms(error: Batch) -> Array:
-    return jnp.sqrt(jnp.mean(error**2, axis=-1)).mean()
+class Survey(NamedTuple):
+    clean: Any
+    truth: Any  # ln Z, over the water's
+
+    def noisy(self, level: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        noise = level * self.clean.std(axis=1)
+        errors = np.random.default_rng(seed).normal(size=self.clean.shape)
+        return self.clean + noise[:, None] * errors, noise
 
 
-def well_windows(config: Config) -> Batch:
-    """Windows that overlap by three quarters, through every well."""
-    windows = []
-    for name in config.wells:
-        log = io.read_las(data_file(name))
-        impedance = well.to_layers(log.depth, log.vp, log.density, dt=config.dt).impedance
-        windows += list(sliding_window_view(impedance, config.samples)[:: config.samples // 4])
-    return jnp.array(windows)
+def under_water(config: Config, rocks: Logs, seed: int, oracle: bool) -> Survey:
+    rng, finer = np.random.default_rng(seed), rocks.shape[1] // config.samples
+    water = rng.integers(*finer * np.array(config.water_samples), (len(rocks), 1))
+    below = np.arange(rocks.shape[1]) - water
+    floor = np.log(rng.uniform(*config.floor_ratio, water.shape)) - rocks[:, :1]
+    logs = np.where(below < 0, 0, floor + np.take_along_axis(rocks, below.clip(0), axis=1))
+    known = MARINE | {"wavelet": config.pulse(finer)}
+    if oracle:
+        clean = np.array([seismic.trace(np.exp(log), finer=finer, **known) for log in logs])
+    else:
+        clean = in_chunks(partial(normal.forward, **known), np.exp(logs), 32)[:, ::finer]
+    return Survey(clean, _logs.blocked(logs, finer))
+
+
+@partial(jax.jit, static_argnames="physics")
+def predict(layers: _network.Layers, traces: Batch, physics: bool) -> Batch:
+    traces = traces.astype("float32")
+    restored = traces + _network.apply(layers, SCALE * traces[..., None])[..., 0] / SCALE
+    if physics:
+        restored = jnp.arctanh(lattice.strip(restored, free_surface=True).value)
+    return 2 * jnp.cumsum(restored, axis=-1)
+
+
+@partial(jax.jit, static_argnames=["config", "physics"])
+def train(
+    config: Config, survey: Survey, level: float, key: PRNGKeyArray, physics: bool
+) -> _network.Layers:
+    def loss(layers: _network.Layers, batch: Survey, key: PRNGKeyArray) -> Array:
+        noise = level * batch.clean.std(axis=1, keepdims=True)
+        traces = batch.clean + noise * jax.random.normal(key, batch.clean.shape, "float32")
+        return rms(predict(layers, traces, physics) - batch.truth).mean()
+
+    layers = _network.initial(key, 1, config.channels, config.depth, 1)
+    plan = {"steps": config.steps, "batch": config.batch, "rate": config.learning_rate}
+    return _network.train(loss, layers, survey, key, **plan)
+
+
+_fit = jax.jit(partial(normal.fit, **MARINE), static_argnames="penalty")
+
+
+def fit(config: Config, traces: tuple, guess: Logs, penalty: str, **settings: float) -> Result:
+    """No well is known, so the low frequencies are those of another method's answer."""
+    known = {"wavelet": _logs.for_blocks(config.pulse()), "prior_width": config.prior_width}
+
+    def some(batch: tuple) -> Result:
+        trace, noise, prior = batch
+        return _fit(trace, prior, noise=noise, penalty=penalty, tolerance=1e-6, **known, **settings)
+
+    prior = np.exp(gaussian_filter1d(np.asarray(guess, float), config.prior_width))
+    return in_chunks(some, (*traces, prior), 8)
+
+
+def direct(networks: dict[bool, _network.Layers], traces: np.ndarray) -> dict[str, Logs]:
+    methods = {
+        "stripping": lambda some: jnp.log(normal.invert(some, **MARINE).value),
+        "network alone": partial(predict, networks[False], physics=False),
+        THROUGH: partial(predict, networks[True], physics=True),
+    }
+    return {name: in_chunks(method, traces, 8) for name, method in methods.items()}
+
+
+def learn(config: Config, training: Survey, level: float, seed: int) -> dict[bool, Any]:
+    key = jax.random.key(seed)
+    return {physics: train(config, training, level, key, physics) for physics in (False, True)}
+
+
+def tune(config: Config, training: Survey, level: float, networks: dict) -> dict[str, dict]:
+    """The penalty and the weights of each fit that do best on training logs."""
+    survey = take(training, slice(config.tuning_logs))
+    traces = survey.noisy(level, 0)
+    guesses = direct(networks, traces[0])
+
+    def best(guess: Logs) -> dict[str, Any]:
+        def error(**settings: Any) -> float:
+            return rms(np.log(fit(config, traces, guess, **settings).value) - survey.truth).mean()
+
+        grids = {"weight": config.weights, "prior_noise": config.prior_noises}
+        each = [
+            {"penalty": penalty} | _logs.tuned(partial(error, penalty=penalty), **grids)
+            for penalty in ("smooth", "blocky")
+        ]
+        return min(each, key=lambda settings: error(**settings))
+
+    return {name: best(guesses[source]) for name, source in FITS.items()}
 
 
 def main(config: Config) -> None:
-    rocks = well_windows(config)
-    keys = jax.random.split(jax.random.key(1000), len(rocks))
-    marine, open_top = Survey(config, True), Survey(config, False)
-    cases = [(marine, noise) for noise in config.free_surface_noises]
-    cases += [(open_top, noise) for noise in config.half_space_noises]
-    figure, axes = panels(len(cases), size=(8, 2.3 * len(cases)), sharex=True)
-    time, rows = config.dt * np.arange(config.samples), []
-    for axis, (survey, noise) in zip(axes, cases, strict=True):
-        traces, truth = jax.vmap(survey.record, (0, 0, None))(keys, rocks, noise)
-        estimates = survey.estimates(traces, noise)
-        case = f"{'free surface' if survey.free_surface else 'half-space'}, noise {noise:g}"
-        for name, runs in estimates.items():
-            errors = np.array([mean_rms(estimate - truth) for estimate in runs])
-            rows.append([case, name, errors.mean(), errors.min(), errors.max()])
-        axis.step(time, truth[0], label="well", **TRUTH)
-        for name, style in [("network alone", BASELINE), ("network through stripping", ESTIMATE)]:
-            axis.step(time, estimates[name][0][0], label=name, **style)
-        axis.set(title=case, ylabel="ln(Z / water's)")
+    finer = config.training_finer
+    rocks = _logs.simulated(0, config.training_logs, finer * config.samples, config.dt / finer)
+    training = under_water(config, rocks, 0, oracle=False)
+    rocks = _logs.wells(config.wells, config.finer * config.samples, config.dt / config.finer)[0]
+    tests = [under_water(config, rocks, 1000 + seed, oracle=True) for seed in range(config.seeds)]
+    figure, axes = panels(len(config.noises), size=(8, 2.5 * len(config.noises)), sharex=True)
+    time, rows, chosen = config.dt * np.arange(config.samples), [], []
+    for axis, level in zip(axes, config.noises, strict=True):
+        trained = [learn(config, training, level, seed) for seed in range(config.seeds)]
+        tuned = tune(config, training, level, trained[0])
+        errors: dict[str, list] = {}
+        covered: dict[str, list] = {}
+        for seed, (networks, survey) in enumerate(zip(trained, tests, strict=True)):
+            traces = survey.noisy(level, 1000 + seed)
+            found = direct(networks, traces[0])
+            for name, source in FITS.items():
+                result = fit(config, traces, found[source], **tuned[name])
+                found[name] = np.log(result.value)
+                within = np.abs(found[name] - survey.truth) < 2 * result.std / result.value
+                covered.setdefault(name, []).append(within[result.valid])
+            for name, estimate in found.items():
+                errors.setdefault(name, []).append(rms(estimate - survey.truth).mean())
+        for name, each in errors.items():
+            share = f"{np.concatenate(covered[name]).mean():.0%}" if name in covered else ""
+            rows.append([f"{level:.0%}", name, np.mean(each), min(each), max(each), share])
+        chosen += [[f"{level:.0%}", name, *map(each.get, SETTINGS)] for name, each in tuned.items()]
+        axis.plot(time, survey.truth[0], label="well", **TRUTH)
+        for name, style in [("network alone", BASELINE), (THROUGH, ESTIMATE)]:
+            axis.plot(time, found[name][0], label=name, **style)
+        axis.set(title=f"{level:.0%} noise", ylabel="ln(Z / water's)")
     axes[0].legend()
     axes[-1].set_xlabel("two-way time (s)")
-    title = f"Rms error of log-impedance, averaged over {len(rocks)} windows of real wells"
-    print_table(title, ["case", "method", "mean of seeds", "best", "worst"], rows)
+    print_table("Tuned on training logs", ["noise", "method", *SETTINGS], chosen)
+    header = ["noise", "method", "mean of seeds", "best", "worst", "valid within 2 std"]
+    print_table(f"Rms error of ln Z on {len(rocks)} windows of real wells", header, rows)
     save_figure(figure, "learn_restoration")
 
 
