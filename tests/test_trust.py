@@ -44,13 +44,13 @@ def test_the_tables_show_the_worst_row_and_mark_what_misses():
     rows = {
         "low noise": Scores(8, 0.001, 0.03, 1.0, 0.95, 0.0),
         "high noise": Scores(8, 0.04, 0.03, 0.7, 0.8, 0.05),
-        "fine": Scores(8, 0.02, np.nan, 0.6, 0.9, 0.01),
+        "fine": Scores(8, 0.02, np.nan, 0.6, 0.993, 0.01),
         "strength": Scores(8, 0.05, 0.03, 1.0, 0.3, 0.46),
         "phase": Scores(8, 0.05, 0.03, 0.0, np.nan, 0.0),
     }
     blank = "A\n<!-- promised -->\nold\n<!-- end -->\nB\n<!-- undeclared -->\n<!-- end -->\nC"
     page = with_tables(blank, {"m": rows})
-    assert "| m | **4** (3) | **70** / **80**–95 / **5.0** | 2 | 60 / 90 / 1.0 |  |  |" in page
+    assert "| m | **4** (3) | **70** / **80**–95 / **5.0** | 2 | 60 / *99.3* / 1.0 |  |  |" in page
     assert "| m | **46** (5) | flagged |" in page
     assert "old" not in page
     assert with_tables(page, {"m": rows}) == page

@@ -75,15 +75,20 @@ def _shares(group: Sequence[Scores], least_trusted: float) -> str:
         return ""
     trusted, silent = min(row.trusted for row in group), max(row.silent for row in group)
     covered = [row.covered for row in group if not np.isnan(row.covered)] or [np.nan]
-    ends = {
-        percent(end): end < _COVERED[0] or end > _COVERED[1] for end in (min(covered), max(covered))
-    }
     cells = (
         _marked(percent(trusted), trusted < least_trusted),
-        "–".join(_marked(*end) for end in ends.items()),
+        "–".join(dict.fromkeys(map(_coverage, (min(covered), max(covered))))),
         _marked(percent(silent, ".1f"), silent > _MOST_SILENT),
     )
     return " / ".join(cells)
+
+
+def _coverage(share: float) -> str:
+    """Bold if `std` is too narrow and italic if too wide, with a digit more if that is hidden."""
+    narrow, wide = share < _COVERED[0], share > _COVERED[1]
+    hidden = (narrow or wide) and percent(share) in map(percent, _COVERED)
+    text = percent(share, ".1f" if hidden else ".0f")
+    return f"*{text}*" if wide else _marked(text, narrow)
 
 
 def _effect(row: Scores | None) -> str:
