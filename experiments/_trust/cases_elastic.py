@@ -202,7 +202,7 @@ METHODS = [
     Method("elastic.invert, PP and PS", _stripping(_WIDE, responses=("pp", "ps")), _BASIC),
     Method("elastic.invert, PP", _stripping(_WIDE, 0.002, responses=("pp",)), _DIRECT),
     Method("elastic.invert, sea floor", _stripping(_WIDE, 0.0002, water=True), _BASIC),
-    Method("elastic.fit, grid", _on_a_grid, named(), media=6, tested=("fine",)),
+    Method("elastic.fit, grid", _on_a_grid, named(), media=6),
     Method("elastic.fit, layers", _in_layers, named(without=("poor start, declared",)), media=6),
     Method(
         "elastic.fit, layers with beds", functools.partial(_in_layers, beds=True), _BASIC, media=4
