@@ -83,10 +83,13 @@ def spread(name: str, values: Any, like: Any, missing: float) -> Vector:
     """One real number for each entry of `flatten(like)`, from a number or a pytree prefix."""
     dtype = real_dtype(like)
 
-    def fill(value: Any, branch: Any) -> list[Array]:
+    def fill(value: Any, branch: Any) -> list[Any]:
         value = _checks.as_real(name, missing if value is None else value, dtype)
+        known = _checks.concrete(value) if value.ndim == 0 else None
         return [
             _checks.broadcast(name, value, leaf.shape)
+            if known is None
+            else np.full(leaf.size, known)
             for leaf in jax.tree.leaves(branch)
             for _ in range(2 if jnp.iscomplexobj(leaf) else 1)
         ]
@@ -103,7 +106,11 @@ def spread(name: str, values: Any, like: Any, missing: float) -> Vector:
     except ValueError:
         raise ValueError(f"{name} must be a number or have the structure of start.") from None
     with _sharding.eagerly():
-        return flatten(list(map(fill, leaves, branches)))
+        parts = jax.tree.leaves(list(map(fill, leaves, branches)))
+        # NumPy joins constants, since JAX would compile a program for each shape.
+        if parts and all(isinstance(part, np.ndarray) for part in parts):
+            return jnp.asarray(np.concatenate(parts))
+        return flatten(parts)
 
 
 def as_bounds(bounds: Any, like: Any) -> Bounds | None:
