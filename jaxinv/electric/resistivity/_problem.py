@@ -31,7 +31,7 @@ RESOLVED = 0.7  # the largest standard deviation of a valid logarithm: a factor 
 
 # What is believed of a real earth, to judge a smooth one: ln ρ is a random walk in ln depth, and
 # rougher where the smooth model changes. Tuned on the trust benchmark.
-_WALK = 0.08  # its spread over one unit of ln depth
+_WALK = 0.1  # its spread over one unit of ln depth
 _BLUR = 1.0  # in ln depth: how far smoothing spreads an interface
 _UNSEEN_STEP = 2.0  # the spread of the step into the half-space, which stands for all below
 

@@ -165,7 +165,8 @@ def _draw(readings: Readings, count: Array, layers: int, starts: int) -> Float[A
     scatter = jnp.asarray(rng.standard_normal(gaps.shape), dtype)
 
     # Cut the range of ln depth that the spacings see into one random piece for each layer.
-    gaps *= jnp.append(jnp.arange(layers - 1) < count - 1, True)[None]
+    real = jnp.append(jnp.arange(layers - 1) < count - 1, True)
+    gaps *= real[None]
     gaps /= gaps.sum(axis=1, keepdims=True)
     bottom = jnp.cumsum(gaps, axis=1)
     spacing, level = jnp.log(readings.ab2), jnp.log(readings.apparent)
@@ -177,7 +178,9 @@ def _draw(readings: Readings, count: Array, layers: int, starts: int) -> Float[A
     spacing = jnp.where(readings.present, spacing, jnp.inf)
     nearest = jnp.argmin(jnp.abs(shows_at[..., None] - spacing[None, None]), axis=-1)
     logs = jnp.concatenate([jnp.log(thickness), level[nearest] + scatter], axis=1)
-    return logs - jnp.log(_flat.flatten(uniform_earth(readings, layers, smooth=False)))[None]
+    x = logs - jnp.log(_flat.flatten(uniform_earth(readings, layers, smooth=False)))[None]
+    # Padding begins at its optimum, to which only the vague prior would draw it, and slowly.
+    return jnp.where(jnp.append(real[:-1], real)[None], x, 0)
 
 
 def best_count(
