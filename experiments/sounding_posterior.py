@@ -1,18 +1,19 @@
-"""Sample a field sounding's posterior with BlackJAX's NUTS, beside the linearised intervals."""
+"""A field sounding's posterior by BlackJAX's NUTS, beside `fitting.sample` and `laplace`."""
 
 import dataclasses
+import warnings
 
 import blackjax
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
 
 from experiments._harness import data_file, print_table, run, save_figure
-from jaxinv import io
+from jaxinv import InversionWarning, Result, fitting, io
 from jaxinv.electric import resistivity
-from jaxinv.plot._style import BAND, BASELINE, panels
+from jaxinv.plot._style import BAND, BASELINE, ESTIMATE, panels
+
+QUANTILES = (0.025, 0.5, 0.975)
 
 
 @dataclasses.dataclass
@@ -24,59 +25,100 @@ class Config:
     prior_width: float  # the standard deviation of each logarithm
     chains: int
     warmup: int
-    draws: int
+    draws: int  # of each chain
+    samples: int  # of each approximation
     seed: int
 
 
-def main(config: Config) -> None:
+def posterior(config: Config) -> tuple[fitting.Problem, Result]:
+    """The problem of `resistivity.fit` with a log-normal prior, starting at its mode; and that."""
     sounding = io.read_soundings(data_file(config.file))[0]
-    spacings = sounding.ab2, sounding.mn2
-    fitted = resistivity.fit(sounding.apparent, *spacings, layers=config.layers, noise=config.noise)
-    best, unravel = ravel_pytree(fitted.value)
-    spread = ravel_pytree(fitted.std)[0] / best
-    medians = [config.prior_thickness, np.median(sounding.apparent)]
-    centre = np.log(np.repeat(medians, [config.layers - 1, config.layers]))
+    medians = resistivity.Medium(
+        np.full(config.layers - 1, config.prior_thickness),
+        np.full(config.layers, np.median(sounding.apparent)),
+    )
+    data = sounding.apparent, sounding.ab2, sounding.mn2
+    # x is ln(model / start), so `Near` centres the prior on the start.
+    problem = resistivity.problem(*data, start=medians, noise=config.noise)
+    parameters = problem.parameters.replace(bounds=None)  # NUTS would diverge at each
+    problem = problem.replace(parameters=parameters, priors=[fitting.Near(config.prior_width)])
+    starts = np.random.default_rng(config.seed).standard_normal((16, problem.start.size))
+    mode = fitting.solve(problem, starts=starts, method="normal").check()
+    return problem.replace(parameters=parameters.replace(start=mode.stats["x"])), mode
 
-    def log_density(logs: Array) -> Array:
-        misfit = jnp.log(resistivity.forward(unravel(jnp.exp(logs)), *spacings) / sounding.apparent)
-        prior = (logs - centre) / config.prior_width
-        return -0.5 * (jnp.sum((misfit / config.noise) ** 2) + jnp.sum(prior**2))
 
-    @jax.jit
+def nuts(problem: fitting.Problem, key: PRNGKeyArray, config: Config) -> tuple[Array, Array]:
+    """Draws of x, `[chains, draws, unknowns]`, and which of them diverged."""
+
     def chain(key: PRNGKeyArray) -> tuple[Array, Array]:
         warmup_key, draw_key = jax.random.split(key)
         adaptation = blackjax.window_adaptation(
-            blackjax.nuts, log_density, is_mass_matrix_diagonal=False, target_acceptance_rate=0.95
+            blackjax.nuts,
+            problem.log_density,
+            is_mass_matrix_diagonal=False,
+            target_acceptance_rate=0.95,
         )
-        (state, tuning), _ = adaptation.run(warmup_key, jnp.log(best), config.warmup)
-        nuts = blackjax.nuts(log_density, **tuning)
+        (state, tuning), _ = adaptation.run(warmup_key, problem.start, config.warmup)
+        sampler = blackjax.nuts(problem.log_density, **tuning)
 
         def draw(state: blackjax.mcmc.hmc.HMCState, key: PRNGKeyArray) -> tuple:
-            state, info = nuts.step(key, state)
+            state, info = sampler.step(key, state)
             return state, (state.position, info.is_divergent)
 
         return jax.lax.scan(draw, state, jax.random.split(draw_key, config.draws))[1]
 
-    chains = map(chain, jax.random.split(jax.random.key(config.seed), config.chains))
-    logs, divergent = map(np.array, zip(*chains, strict=True))
+    return jax.lax.map(chain, jax.random.split(key, config.chains))
+
+
+def logs(media: resistivity.Medium) -> np.ndarray:
+    return np.log(np.hstack([media.thickness, media.resistivity]))
+
+
+def distance(first: np.ndarray, second: np.ndarray) -> float:
+    """Kolmogorov's: the largest difference between the two cumulative distributions."""
+    both = np.append(first, second)
+    shares = [np.searchsorted(np.sort(draws), both) / len(draws) for draws in (first, second)]
+    return np.abs(shares[0] - shares[1]).max()
+
+
+def main(config: Config) -> None:
+    (problem, mode), keys = posterior(config), jax.random.split(jax.random.key(config.seed), 3)
+    chains, divergent = nuts(problem, keys[0], config)
+    with warnings.catch_warnings(action="ignore", category=InversionWarning):  # counted below
+        sampled = fitting.sample(problem, keys[1], config.samples, method="normal")
+    draws = {
+        "NUTS": logs(jax.vmap(problem.model)(chains.reshape(-1, problem.start.size))),
+        "sample": logs(sampled.value)[np.asarray(sampled.ok)],
+        "laplace": logs(fitting.laplace(problem, problem.start).draw(keys[2], config.samples)),
+    }
+
     names = [f"thickness {i + 1}, m" for i in range(config.layers - 1)]
     names += [f"resistivity {i + 1}, Ω·m" for i in range(config.layers)]
-    linear = best * np.exp(np.outer([-1.96, 1.96], spread))
-    sampled = np.exp(np.quantile(logs, [0.025, 0.975], axis=(0, 1)))
-    mixing = blackjax.diagnostics.potential_scale_reduction(logs)
-    print_table(
-        f"95% intervals; {divergent.sum()} of {divergent.size} draws diverged",
-        ["", "fit", "linearised from", "to", "sampled from", "to", "R̂"],
-        zip(names, best, *linear, *sampled, mixing, strict=True),
-    )
+    rows = [
+        [name, method, *np.exp(np.quantile(x[:, i], QUANTILES)), distance(x[:, i], exact)]
+        for i, (name, exact) in enumerate(zip(names, draws["NUTS"].T, strict=True))
+        for method, x in draws.items()
+    ]
+    print_table("Quantiles", ["", "", *map(str, QUANTILES), "distance from NUTS"], rows)
+    checks = {
+        "chi": mode.stats["chi"],
+        "widening": mode.stats["widening"],
+        "divergent draws of NUTS": int(divergent.sum()),
+        "its largest R̂": blackjax.diagnostics.potential_scale_reduction(chains).max(),
+        "its least effective size": blackjax.diagnostics.effective_sample_size(chains).min(),
+        "failed draws of sample": config.samples - len(draws["sample"]),
+    }
+    print_table("Checks", list(checks), [list(map(float, checks.values()))])
 
     figure, axes = panels(2, config.layers, size=(9, 5))
     axes.pop(config.layers - 1).set_visible(False)
-    for axis, name, draws, mean, std in zip(axes, names, logs.T, np.log(best), spread, strict=True):
-        _, edges, _ = axis.hist(
-            draws.ravel(), 40, density=True, label="NUTS", **BAND | {"alpha": 0.5}
-        )
-        axis.plot(edges, jax.scipy.stats.norm.pdf(edges, mean, std), label="linearised", **BASELINE)
+    for i, (axis, name) in enumerate(zip(axes, names, strict=True)):
+        span = np.quantile(np.concatenate([x[:, i] for x in draws.values()]), [0.002, 0.998])
+        edges = np.linspace(*span, 31)
+        axis.hist(draws["NUTS"][:, i], edges, density=True, label="NUTS", **BAND | {"alpha": 0.5})
+        for method, style in (("sample", ESTIMATE), ("laplace", BASELINE)):
+            density = np.histogram(draws[method][:, i], edges, density=True)[0]
+            axis.plot((edges[1:] + edges[:-1]) / 2, density, label=method, **style)
         axis.set(xlabel=f"ln({name})", yticks=[])
     figure.legend(*axes[0].get_legend_handles_labels(), loc="upper right")
     save_figure(figure, "sounding_posterior")
