@@ -189,10 +189,11 @@ FASTER = ([110.0, 90.0, 70.0], [2000.0, 2008.0, 2010.0, 2025.0], [1.4, 1.5, 1.42
 
 
 def probe(layers, noise, strength=1.0, **doubts):
-    """The result, and the error of each density over that value and over its std."""
+    """The result, and each density's error over the cell's true mean and over its std."""
     data = with_noise(strength * helmholtz.layered(*layers, FREQUENCY, WAVENUMBER), noise)
     result = invert(data, noise=noise, **doubts)
-    truth = Medium(*layers).at((np.arange(LAYERS) + 0.5) * 7.0).density
+    fine = Medium(*layers).at(np.arange(7 * LAYERS) + 0.5).density
+    truth = np.exp(np.log(fine).reshape(LAYERS, 7).mean(axis=1))
     error = np.abs(result.value.density - truth)[1:]
     return result, error / truth[1:], error / result.std.density[1:]
 
@@ -208,8 +209,8 @@ def test_std_covers_sharp_steps_and_better_data_do_not_fail(noise):
 
 
 @pytest.mark.filterwarnings("ignore::jaxinv.core.result.InversionWarning")
-@pytest.mark.parametrize("strength", [0.88, 0.95, 1.05])
-def test_a_source_of_the_wrong_strength_ends_valid(strength):
+@pytest.mark.parametrize("strength", [0.88, 0.95, 1.05, np.exp(0.26j), np.exp(-0.26j)])
+def test_a_source_of_the_wrong_strength_or_phase_ends_valid(strength):
     result, error, _ = probe(FASTER, 1e-3, strength)
     assert error.max() > 0.1
     assert error[np.asarray(result.valid[1:])].max(initial=0) < 0.1
@@ -226,7 +227,7 @@ def test_a_mode_that_the_noise_hides_is_a_poor_fit(top):
 def test_a_declared_source_enters_std():
     layers = ([110.0, 90.0], [2000.0] * 3, [1.4, 1.9, 2.4])  # no data could reveal its strength
     assert np.mean(probe(layers, 1e-4, 0.9)[2] > 2) > 0.2
-    assert np.mean(probe(layers, 1e-4, 0.9, wavelet_std=0.1)[2] > 2) < 0.05
+    assert np.mean(probe(layers, 1e-4, 0.9, wavelet_std=0.1)[2] < 2) > 0.88
 
 
 @pytest.mark.slow

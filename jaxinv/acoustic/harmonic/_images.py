@@ -21,6 +21,13 @@ from jaxinv.core._doubts import Doubts
 _DRAWS = 16
 # Weights along the points, for the local size of a residual. A critical angle spoils about so many.
 _NEARBY = np.array([1, 2, 3, 4, 3, 2, 1]) / 16
+# The residual holds the echoes just below the last image. Those that alias into the images come
+# later, with about this share of their variance. Tuned on the trust benchmark.
+_ALIASED = 0.25
+# Real images cannot give R(0) a phase, so an error of the source's phase shows only in the waves
+# below this share of the band. It harms all the rest too, so their residual counts for more.
+# Both are tuned likewise.
+_GRAZING, _AT_GRAZING = 0.02, 4.0
 # The least misfit, as a fraction of the data, that is taken as a sign of a trapped mode.
 _FAINTEST_MODE = 1e-4
 # Discrete images match decaying waves only so well. A closer fit makes the Laplace step blow up.
@@ -103,15 +110,14 @@ def reflection(
         data, gain = _to_reflection(data, jnp.where(used, wavenumber, 1), top, free_surface)
         noise = None if noise is None else noise * gain
         kernel = jnp.exp(-1j * jnp.outer(wavenumber, depth))
+        harm = jnp.where(jnp.abs(wavenumber) < _GRAZING * highest, _AT_GRAZING, _ALIASED)
     else:
-        used = jnp.ones(data.shape, bool)
+        used, harm = jnp.ones(data.shape, bool), jnp.ones_like(precision)
         kernel = by_image(_spherical_waves(survey, top, with_partner, free_surface))
 
     scaled = kernel * size[None]
     floor = precision * jnp.linalg.norm(scaled, axis=1)
-    errors = doubts.coloured(normal[:, sources:].reshape(len(normal), 2, -1))
-    normal = normal.at[:, sources:].set(errors.reshape(len(normal), -1))
-    strengths, residual, share = _solve(scaled, data, noise, floor, used, normal)
+    strengths, residual, share = _solve(scaled, data, noise, floor, used, harm, normal, doubts)
     rms = jnp.sqrt(jnp.sum(jnp.abs(residual) ** 2) / (2 * jnp.maximum(used.sum(), 1)))
     misfit = share if noise is None else rms
     trapped = jnp.bool_(False)
@@ -175,19 +181,31 @@ def _in_pairs(fields: Complex[Array, "rows images+1"], spacing: Array) -> Array:
 
 
 def _solve(
-    kernel: Array, data: Array, noise: Array | None, floor: Array, used: Array, normal: Array
+    kernel: Array,
+    data: Array,
+    noise: Array | None,
+    floor: Array,
+    used: Array,
+    harm: Float[Array, "point"],
+    normal: Array,
+    doubts: Doubts,
 ) -> tuple[Float[Array, "draws sources"], Complex[Array, "point"], Float[Array, ""]]:
-    """The likeliest strengths if each has unit variance, and draws; the residual; its share."""
+    """The likeliest strengths if each has unit variance, and draws; the residual; its share.
+
+    In the draws, what the residual has beyond the noise counts with `harm` times its variance.
+    """
     weight = jnp.tile(used / (floor if noise is None else jnp.maximum(floor, noise)), 2)
     matrix = weight[:, None] * jnp.concatenate([kernel.real, kernel.imag])
     target = weight * jnp.concatenate([data.real, data.imag])
-    strengths, errors = jnp.split(normal, [kernel.shape[1]], axis=1)
+    strengths, white = jnp.split(normal, [kernel.shape[1]], axis=1)
+    coloured = doubts.coloured(white.reshape(len(white), 2, -1)).reshape(white.shape)
+    white = jnp.roll(white, 1, axis=0)  # another draw's, so that the two are independent
     count = 2 * jnp.maximum(used.sum(), 1).astype(floor.dtype)
 
-    def attempt(variances: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Any]:
-        variance, local = variances
+    def attempt(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Any]:
+        variance, errors = state
         # What the solver misses of made-up strengths is distributed as what it misses of the truth.
-        made_up = jax.lax.stop_gradient(strengths @ matrix.T + jnp.sqrt(local)[None] * errors)
+        made_up = jax.lax.stop_gradient(strengths @ matrix.T + errors)
         found = jax.vmap(lambda rhs: tikhonov.solve(matrix, rhs, alpha=variance).value)(
             jnp.concatenate([target[None], made_up])
         )
@@ -198,10 +216,14 @@ def _solve(
         # Late echoes ring near a critical angle, where an error costs far more than elsewhere.
         by_point = jnp.pad(squares.reshape(2, -1).mean(0), len(_NEARBY) // 2, "symmetric")
         nearby = jnp.convolve(by_point, _NEARBY.astype(squares.dtype), "valid")
-        return (measured, jnp.tile(jnp.maximum(nearby, measured), 2)), (found, residual)
+        nearby, overall = jax.lax.stop_gradient((jnp.tile(nearby, 2), measured))
+        level = jnp.clip(jnp.median(nearby), 1, overall)
+        ringing = jnp.tile(harm, 2) * (jnp.maximum(nearby, overall) - level)
+        errors = jnp.sqrt(level) * coloured + jnp.sqrt(ringing)[None] * white
+        return (measured, errors), (found, residual)
 
     # A first attempt measures what no images explain: noise, and echoes from below the last one.
-    attempts = jax.lax.scan(attempt, (jnp.ones_like(count), jnp.ones_like(target)), length=2)[1]
+    attempts = jax.lax.scan(attempt, (jnp.ones_like(count), coloured), length=2)[1]
     found, residual = (each[-1] for each in attempts)
     draws, residual, target = jax.lax.stop_gradient(
         (found[:1] + found[1:] - strengths, residual, target)

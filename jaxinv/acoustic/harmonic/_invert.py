@@ -183,11 +183,14 @@ def _invert(
 
     def solved(data: Data, faster: Array) -> tuple[_images.Reflection, Profiles]:
         """If the top's speed is `faster` times the stated one."""
-        shared = top._replace(speed=faster * top.speed), line, doubts
-
-        def images_of(*row: Any) -> _images.Reflection:
-            return _images.reflection(*row, *shared, sources=sources, free_surface=free_surface)
-
+        images_of = functools.partial(
+            _images.reflection,
+            top=top._replace(speed=faster * top.speed),
+            line=line,
+            doubts=doubts,
+            sources=sources,
+            free_surface=free_surface,
+        )
         images = jax.vmap(images_of)(data, noise, survey, _images.random_numbers(data, sources))
         grid = dz, deeper, max(2 * layers, 64)
         return images, profiles(
