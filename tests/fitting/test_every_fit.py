@@ -6,6 +6,7 @@ import pytest
 
 from jaxinv import Status, fitting
 from tests import fitting as table
+from tests import public_api
 
 ROWS = [
     pytest.param(n, marks=[] if n in table.QUICK else [pytest.mark.slow]) for n in table.names()
@@ -33,6 +34,13 @@ def scores(case, results):
 
 def any_valid(result):
     return any(flags.any() for flags in jax.tree.leaves(result.valid))
+
+
+def test_every_public_fit_has_a_row_and_a_problem():
+    public = {name.removeprefix("jaxinv.") for name in public_api.objects()}
+    fits = {name for name in public if name.endswith((".fit", ".find"))}
+    assert fits | {"fitting.solve"} == {name.split()[0].rstrip(",") for name in table.names()}
+    assert {name.rpartition(".")[0] + ".problem" for name in fits} <= public
 
 
 def test_std_covers_the_truth(row):
