@@ -112,6 +112,14 @@ def test_noise_is_no_blunder_and_a_stated_level_is_tested():
 
 
 @pytest.mark.slow
+def test_unused_layers_do_not_keep_a_thin_conductor_from_converging():
+    exact = images.apparent(AB2, MN2, [550, 550, 550, 60, 450], 2.0, 20_000)
+    fits = [resistivity.fit(exact * np.exp(0.03 * e), AB2, MN2, max_layers=4) for e in ERRORS[:7]]
+    assert all(result.ok for result in fits)
+    assert np.median([result.stats["layers"] for result in fits]) == 3
+
+
+@pytest.mark.slow
 def test_clean_data_give_the_plain_least_squares_fit():
     for errors in ERRORS[:10]:
         robust, plain = (fit(EXACT * np.exp(0.03 * errors), robust=flag) for flag in (True, False))
