@@ -47,6 +47,35 @@ def test_a_folder_resumes_and_redoes_damaged_chunks(tmp_path):
     assert (tmp_path / "00000003.npz").stat().st_ino == kept
 
 
+@pytest.mark.parametrize(
+    "earlier",
+    [
+        lambda x: {"scaled": 2 * x},  # before it gained a leaf
+        functools.partial(scaled, factor=2.01),  # before a correction
+        lambda x: scaled(x[:2]),
+    ],
+)
+def test_other_results_of_another_release_are_kept_and_not_mixed_in(tmp_path, caplog, earlier):
+    batching.map(earlier, R, chunk=3, folder=tmp_path)
+    record = json.loads((tmp_path / "batch.json").read_text())
+    del record["library_sha256"]
+    (tmp_path / "batch.json").write_text(json.dumps(record))
+    (tmp_path / "00000000.npz").write_bytes(b"PK cut short")
+    (tmp_path / "00000003.npz").unlink()
+    stored = {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+    inodes = set()
+    for _ in range(2):
+        mapped = batching.map(scaled, R, chunk=3, folder=tmp_path)
+        np.testing.assert_array_equal(mapped["scaled"], 2 * R)
+        inodes.add((tmp_path / "recomputed" / "00000003.npz").stat().st_ino)
+    assert len(inodes) == 1
+    assert caplog.text.count("another release") == 1
+    assert {path: path.read_bytes() for path in tmp_path.glob("*.*")} == stored
+    with pytest.raises(ValueError, match="another function"):
+        batching.map(functools.partial(scaled, factor=3.0), R, chunk=3, folder=tmp_path)
+
+
 def test_a_folder_in_format_version_1_opens(tmp_path):
     digest = "f8abbe632510307302f18dedfdaaa01acf68cf5b29c086ba4a468297a0db13fd"
     record = {"format": "jaxinv batch", "version": 1, "chunk": 1, "inputs_sha256": digest}

@@ -14,7 +14,7 @@ import numpy as np
 from jaxinv.core import _checks
 from jaxinv.core._failure import report
 from jaxinv.core.batching import _processes
-from jaxinv.core.batching._store import Store
+from jaxinv.core.batching._store import open_store
 from jaxinv.core.result import Result
 
 
@@ -41,7 +41,8 @@ def map(
         progress: Whether to show a bar, which needs tqdm. By default, on a terminal if it is there.
         folder: Where to keep each finished chunk, so that a repeated call resumes. All processes
             must see it. A folder filled from other inputs is refused, and so is one whose first
-            chunk, computed again, comes out differently.
+            chunk, computed again, comes out differently, unless another release of jaxinv filled
+            it: then its chunks are kept, and new ones go into a subfolder.
     """
     chunk = _checks.count("chunk", chunk)
     batches = jax.tree.map(_as_array, batches, is_leaf=_is_list_of_numbers)
@@ -56,14 +57,19 @@ def map(
         sharding = jax.NamedSharding(mesh, jax.P("batch"))
         return jax.device_put(jax.tree.map(lambda array: array[rows], batches), sharding)
 
+    @functools.lru_cache(maxsize=1)  # the first stored chunk may be checked twice
     def compute(index: int) -> Any:
         output = jax.device_get(_apply(function, mesh, arguments(index)))
         return jax.tree.map(lambda leaf: leaf[:chunk], output)
 
+    def agrees(index: int, stored: Any) -> bool:
+        return _agree(stored, compute(index))
+
     shapes = _apply.eval_shape(function, mesh, arguments(0))
     blank = jax.tree.map(lambda leaf: np.zeros((chunk, *leaf.shape[1:]), leaf.dtype), shapes)
     whole = jax.tree.map(lambda leaf: np.empty((total, *leaf.shape[1:]), leaf.dtype), shapes)
-    store = None if folder is None else Store(Path(folder), jax.tree.leaves(batches), chunk)
+    inputs = jax.tree.leaves(batches)
+    store = None if folder is None else open_store(Path(folder), inputs, chunk, blank, agrees)
 
     with _progress_bar(total, progress) as advance:
 
@@ -79,7 +85,7 @@ def map(
             if store is None or stored is None:
                 remaining.append(index)
                 continue
-            if len(remaining) == index and not _agree(stored, compute(index)):
+            if len(remaining) == index and not agrees(index, stored):
                 raise store.other_function()
             keep(index, stored)
 
@@ -124,7 +130,7 @@ def _length(batches: Any) -> int:
 def _agree(stored: Any, fresh: Any) -> bool:
     """Whether most numbers match to a third of their digits, as they would on other hardware."""
     if isinstance(fresh, Result):  # its diagnostics, such as step counts, may differ
-        stored, fresh = (stored.value, stored.std), (fresh.value, fresh.std)
+        stored, fresh = ((r.value, r.std, r.valid) for r in (stored, fresh))
     for old, new in zip(jax.tree.leaves(stored), jax.tree.leaves(fresh), strict=True):
         tolerance = np.finfo(new.dtype).eps ** (1 / 3) if new.dtype.kind in "fc" else 0
         size = np.abs(new[np.isfinite(new)]).max(initial=0)
