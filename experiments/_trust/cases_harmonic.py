@@ -185,7 +185,7 @@ METHODS = [
     Method("harmonic.fit, thick layers", fit_blocks, named(without=("fine", "log")), 24),
     Method("harmonic.fit, grid", fit_grid, EXACT),
     Method("harmonic.fit, grid, prior_std", functools.partial(fit_grid, prior_std=0.05), EXACT),
-    Method("born.invert", born_image, IMAGED, 24),
+    Method("born.invert", born_image, IMAGED, 24, tested=("log",), tested_media=12),
     Method("born.fit", born_fit, NO_START, 24, tested=("strength, declared",), tested_media=8),
     Method("born.fit, noise unknown", functools.partial(born_fit, estimated=True), EXACT, 24),
 ]

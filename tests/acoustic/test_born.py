@@ -77,6 +77,19 @@ def test_reflectivity_peaks_at_the_coefficient_and_std_matches_draws():
         np.testing.assert_allclose(getattr(result.std, name)[0], spread, rtol=0.1)
 
 
+def test_std_allows_for_the_multiple_and_the_loss_that_the_image_neglects():
+    first, second = 0.3, -0.25
+    speed = 2000 * np.cumprod([1, (1 + first) / (1 - first), (1 + second) / (1 - second)])
+    field = BAND * damped.scattered([300.0, speed[1] / 10], speed, [2.0] * 3, FREQUENCY)
+    # The two interfaces, their first multiple, and a quiet depth above them.
+    result = born.invert(field, FREQUENCY, [300.0, 500.0, 700.0, 100.0], noise=1e-6, **TOP)
+    error = np.abs(result.value.reflectivity - np.array([first, second, 0, 0]))
+    assert error[2] == pytest.approx(first * second**2 * (1 - first**2), rel=0.05)
+    np.testing.assert_array_less(error[:3], 2 * result.std.reflectivity[:3])
+    np.testing.assert_array_less(result.std.reflectivity[1:3], 3 * error[1:3])
+    assert result.std.reflectivity[3] < 1e-4
+
+
 @pytest.mark.slow
 def test_the_image_has_the_std_of_a_doubtful_source_and_of_correlated_noise():
     rng, lags = np.random.default_rng(0), np.abs(np.subtract.outer(*2 * [np.arange(len(FIELD))]))

@@ -65,6 +65,25 @@ def test_std_matches_the_scatter_of_noisy_fits():
     np.testing.assert_allclose(scatter, fits[0].std.resistivity, rtol=0.45)
 
 
+@pytest.mark.slow
+def test_std_allows_for_beds_within_the_layers():
+    rng, layer = np.random.default_rng(1), np.repeat([0, 1, 2, 3], [6, 24, 90, 1])
+    errors = {None: [], 0.0: [], 0.2: []}
+    for noise in ERRORS[:12]:
+        beds = 0.2 * rng.standard_normal(16)[(3 * np.log1p(np.arange(121))).astype(int)]
+        beds -= (np.bincount(layer, beds) / np.bincount(layer))[layer]
+        exact = images.apparent(AB2, MN2, TRUTH.resistivity[layer] * np.exp(beds), 0.5, 40_000)
+        for bed_std, found in errors.items():
+            result = fit(exact * np.exp(0.03 * noise), bed_std=bed_std)
+            error = (result.value.resistivity - TRUTH.resistivity) / result.std.resistivity
+            found.extend(np.abs(error)[result.valid])
+    assert len(errors[None]) > 30
+    assert np.mean(np.array(errors[0.0]) > 3) > 0.1
+    assert max(*errors[None], *errors[0.2]) < 3
+    with pytest.raises(ValueError, match="bed_std needs"):
+        fit(NOISY, method="smooth", bed_std=0.1)
+
+
 def test_shifts_between_segments_are_found():
     factors = np.repeat([1.0, 1.3, 0.8, 1 / 1.04], 8)
     result = fit(EXACT * factors, noise=1e-3, shifts=0.3)

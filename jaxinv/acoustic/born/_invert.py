@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
+from jaxinv.acoustic.born import _neglected
 from jaxinv.acoustic.born._forward import Field, Frequencies, band, checked_frequency, wavenumber
 from jaxinv.core import _checks, _sharding
 from jaxinv.core._covariance import safe_sqrt
@@ -51,6 +52,10 @@ class Survey(NamedTuple):
     def reach(self) -> Array:
         """The depth at which the image starts to repeat."""
         return self.speed / (2 * jnp.diff(self.frequency).max())
+
+    def is_precise(self, depths: Array) -> Array:
+        """Deeper, the gain leaves only rounding errors in the image."""
+        return depths * self.damping < -0.75 * jnp.log(jnp.finfo(depths.dtype).eps) * self.speed
 
     def screened(self, field: Field) -> tuple[Field, "Survey", Array]:
         """The field and this survey, or stand-ins that give finite numbers; and the status."""
@@ -101,8 +106,8 @@ def invert(
         noise_correlation: The correlation length of the noise, in frequency steps.
 
     Returns:
-        The image. If any of those errors is stated, `std` is what they cause in it. That leaves
-        out the error of the Born approximation itself.
+        The image. If any of those errors is stated, `std` is what they cause in it, with an
+        estimate of the transmission losses and multiples that the Born approximation neglects.
     """
     field, survey, noise = checked_data(field, frequency, top_speed, top_damping, corners, noise)
     depths = _checks.as_real("depths", depths, survey.speed.dtype, ndim=1)
@@ -189,8 +194,7 @@ def _invert(
     field, survey, screened = survey.screened(field)
     screened = jnp.where(doubts.physical, screened, Status.NOT_PHYSICAL.value)
     usable = screened == Status.OK.value
-    # Past this gain the image holds only rounding errors.
-    precise = depths * survey.damping < -0.75 * jnp.log(jnp.finfo(depths.dtype).eps) * survey.speed
+    precise = survey.is_precise(depths)
     inside = depths < survey.reach
     weights_at = kernels(survey)
 
@@ -206,14 +210,41 @@ def _invert(
             variance += (doubts.wavelet_std * image.real) ** 2
         if doubts.phase_std is not None:
             variance += (jnp.deg2rad(doubts.phase_std) * image.imag) ** 2
-        return image.real, safe_sqrt(variance)
+        return image, variance
 
-    values, stds = jax.lax.map(at, jnp.where(precise, depths, 0), batch_size=1024)
+    images, variance = jax.lax.map(at, jnp.where(precise, depths, 0), batch_size=1024)
     status = first_failure(
         (~inside.all(), Status.RECORD_TOO_SHORT),
         (~precise.all(), Status.PRECISION_LOST),
     )
     status = jnp.where(usable, status, screened)
-    stated = noise is not None or doubts.declared
-    std = Image(jnp.zeros_like(depths), *stds.T) if stated else None
-    return Result(Image(depths, *values.T), status, usable & inside & precise, std)
+    std = None
+    if noise is not None or doubts.declared:
+        variance += _born_variance(field, survey, depths, images)
+        std = Image(jnp.zeros_like(depths), *safe_sqrt(variance).T)
+    return Result(Image(depths, *images.real.T), status, usable & inside & precise, std)
+
+
+def _born_variance(
+    field: Field, survey: Survey, depths: Array, images: Complex[Array, "depths 2"]
+) -> Float[Array, "depths 2"]:
+    """The square of the approximation's own error, in the perturbation and the reflectivity."""
+    weights_at, cell = kernels(survey), survey.reach / _neglected.CELLS
+    # Twice as many depths as frequencies sample the envelope.
+    per_cell = -(-2 * len(field) // _neglected.CELLS)
+    grid = cell / per_cell * (jnp.arange(_neglected.CELLS * per_cell, dtype=cell.dtype) + 0.5)
+    precise = survey.is_precise(grid)
+    echo = jax.lax.map(
+        lambda depth: weights_at(depth)[1] @ field, jnp.where(precise, grid, 0), batch_size=1024
+    )
+    power = jnp.where(precise, echo.real**2 + echo.imag**2, 0).reshape(-1, per_cell).mean(axis=1)
+    # The integral over depth of the squared envelope of a unit reflector.
+    band = survey.band * jnp.asarray(jnp.gradient(survey.frequency))
+    width = survey.speed / 2 * (band @ survey.band) / band.sum() ** 2
+    pulses = power * cell / width, depths / cell, width / cell
+
+    relative, (perturbation, echo) = _neglected.transmission(*pulses), images.T
+    # The true perturbation is exp(α) − 1, to second order.
+    of_perturbation = perturbation.real**2 * (relative + perturbation.real**2 / 4)
+    of_echo = (echo.real**2 + echo.imag**2) * relative + _neglected.multiples(*pulses)
+    return jnp.column_stack([of_perturbation, of_echo])

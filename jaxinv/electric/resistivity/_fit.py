@@ -14,7 +14,7 @@ from jaxinv import fitting
 from jaxinv.core import _checks, _compile, _sharding
 from jaxinv.core._failure import report
 from jaxinv.core.result import Result, Status
-from jaxinv.electric.resistivity import _problem, _search
+from jaxinv.electric.resistivity import _beds, _problem, _search
 from jaxinv.electric.resistivity._medium import Medium, checked_medium
 from jaxinv.electric.resistivity._problem import Bounds, Limits, checked_limits
 from jaxinv.electric.resistivity._sounding import DEFAULT_NOISE, Readings, checked_readings
@@ -56,6 +56,7 @@ def fit(
     wavelet_std: ArrayLike | None = None,
     noise_correlation: ArrayLike | None = None,
     margin: ArrayLike | None = None,
+    bed_std: ArrayLike | None = None,
 ) -> Result[Medium]:
     """Inversion of a vertical electrical sounding (VES), for sharp layers or a smooth profile.
 
@@ -89,6 +90,9 @@ def fit(
         noise_correlation: The correlation length of the noise, in readings as they are listed.
         margin: By what factor the true noise may exceed `noise` before the fit is a `POOR_FIT`. It
             is 1.25, or 10 where `noise` is 0.03, the default, which is only a guess.
+        bed_std: For "layered", the relative spread of resistivity within a layer, which widens
+            `std` and changes no value. By default the data weigh uniform layers against beds of
+            25%, which few soundings rule out. 0 gives the scatter that noise alone causes.
 
     Returns:
         The medium. `std` is linearised, and widened if the misfit exceeds the noise; see also
@@ -109,7 +113,12 @@ def fit(
         readings, start, bounds, smoothing, method, layers, max_layers, starts, robust
     )
     _checks.non_negative("max_steps", max_steps)
-    result = _fit(inputs, max_steps, plan)
+    if bed_std is not None:
+        if plan.smooth:
+            raise ValueError("bed_std needs method='layered'.")
+        bed_std = _checks.as_real("bed_std", bed_std, readings.apparent.dtype, ndim=0)
+        _checks.non_negative("bed_std", bed_std)
+    result = _fit(inputs, max_steps, bed_std, plan)
     return report(_without_padding(result) if plan.counted else result)
 
 
@@ -139,6 +148,7 @@ def problem(
     The model is a `Medium`, and x = ln(m / start) lists the thicknesses and then the resistivities;
     a smooth problem has only the latter. The first prior is too vague to do more than make the
     optimum unique, so add a real one before sampling. A smooth problem's second is its roughness.
+    Layers are uniform here, as in `fit` with `bed_std=0`.
 
     What `fit` would search for (a start, the number of layers, the smoothing) is found by calling
     it, and then held. Without a `start`, x is relative to a uniform earth, and begins at that fit.
@@ -153,7 +163,7 @@ def problem(
     searched = start is None or (plan.smooth and smoothing is None)
     if not searched:
         return _build(inputs, plan)
-    found = _fit(inputs, max_steps, plan)
+    found = _fit(inputs, max_steps, None, plan)
     readings, start, limits, _ = inputs
     if plan.counted:
         if (count := _checks.concrete(found.stats["layers"])) is None:
@@ -218,7 +228,9 @@ def _build(inputs: _Inputs, plan: _Plan) -> fitting.Problem:
 
 
 @partial(_compile.jit, static_argnames="plan")
-def _fit(inputs: _Inputs, max_steps: ArrayLike, plan: _Plan) -> Result[Medium]:
+def _fit(
+    inputs: _Inputs, max_steps: ArrayLike, bed_std: Array | None, plan: _Plan
+) -> Result[Medium]:
     _, start, _, smoothing = inputs
     layers, smooth, counted, starts, robust = plan
     problem, readings = _problem.build(*inputs, layers=layers, smooth=smooth, robust=robust)
@@ -247,7 +259,12 @@ def _fit(inputs: _Inputs, max_steps: ArrayLike, plan: _Plan) -> Result[Medium]:
 
     result = conclude(problem, end, method=_search.METHOD, plausible=plausible if smooth else None)
     smoothing = jnp.zeros_like(end.cost) if smoothing is None else smoothing
-    return _judged(result, problem, readings.without(end.outliers[0]), count, smoothing, smooth)
+    trusted = readings.without(end.outliers[0])
+    if bed_std is not None:
+        result = narrow(result, result.valid, (~(bed_std >= 0), Status.NOT_PHYSICAL))
+    if not smooth:
+        result = _beds.widened(result, problem, trusted, bed_std)
+    return _judged(result, problem, trusted, count, smoothing, smooth)
 
 
 def _judged(

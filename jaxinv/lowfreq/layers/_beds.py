@@ -1,15 +1,11 @@
-"""What beds too thin or too weak to be counted do to the mean index of each layer.
-
-They are taken for a random profile. The data are linear in it, so each strength that it may have
-has a marginal likelihood, by which the errors are averaged (MacKay 1992).
-"""
+"""What beds too thin or too weak to be counted do to the mean index of each layer."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxinv.core import _linalg
+from jaxinv.fitting import _beds
 from jaxinv.lowfreq.layers._medium import basis
 from jaxinv.lowfreq.layers._scaled import Scaled
 
@@ -48,25 +44,16 @@ def variance(
     means = jnp.einsum("lc,pcd->pld", overlap / widths[:, None], profile)
     jumps = jnp.diff(indices) ** 2
 
-    def given(strength: Array) -> tuple[Array, Array]:
-        # A unit prior on the layers' own unknowns spans the whole stack, and any index.
-        system = jnp.column_stack([by_layers, strength * by_beds, residual]) / noise
-        factor = _linalg.triangle(jnp.vstack([system, jnp.eye(count + _CELLS + 1, dtype=dtype)]))
-        of_layers, of_beds = factor[:count], factor[count:-1, count:]
-        # The columns are independent parts of the beds' posterior, and last its mean.
-        root = _linalg.solve_triangular(of_beds[:, :-1], jnp.eye(_CELLS, dtype=dtype))
-        draws = jnp.column_stack([root, root @ of_beds[:, -1]])
-        absorbed = _linalg.solve_triangular(of_layers[:, :count], of_layers[:, count:-1] @ draws)
+    def squares(beds: Array, absorbed: Array) -> Array:
         shifts, steps = jnp.split(absorbed, [room - 1])
-        errors = strength * means @ draws - steps.reshape(parts, room, -1)
+        errors = means @ beds - steps.reshape(parts, room, -1)
         # A misplaced interface mixes its jump into the layer on one side or the other.
         mixed = jnp.pad(jumps * jnp.sum(shifts**2, axis=1)[None] / 2, ((0, 0), (1, 1)))
-        squares = jnp.sum(errors**2, axis=2) + (mixed[:, 1:] + mixed[:, :-1]) / widths[None] ** 2
-        return -(factor[-1, -1] ** 2) / 2 - jnp.log(jnp.abs(jnp.diag(factor)[:-1])).sum(), squares
+        return jnp.sum(errors**2, axis=2) + (mixed[:, 1:] + mixed[:, :-1]) / widths[None] ** 2
 
     strengths = jnp.asarray(_STRENGTHS, dtype) if strength is None else strength[None]
-    evidence, squares = jax.lax.map(given, strengths)
-    return jnp.tensordot(jax.nn.softmax(evidence), squares, 1)
+    # A unit prior on the layers' own unknowns spans the whole stack, and any index.
+    return _beds.expected(squares, by_layers / noise, by_beds / noise, residual / noise, strengths)
 
 
 def _overlap(first: Float[Array, "m"], second: Float[Array, "n"]) -> Float[Array, "m n"]:
