@@ -5,12 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxinv.core import _flat, _linalg
 from jaxinv.fitting._problem import Problem
 from jaxinv.fitting._search import End, weightings_at, weights_of
 from jaxinv.fitting._terms import linearised_terms, row_count
+
+# In −2 ln(evidence), on the scale of Kass and Raftery (1995). The widest prior within this of the
+# best is taken.
+WEAK_EVIDENCE = 2.0
 
 
 def log_evidence(
@@ -40,3 +45,32 @@ def log_evidence(
 
     evidence = jax.lax.stop_gradient(jax.lax.map(of, candidates))
     return jnp.where(jnp.isfinite(evidence), evidence, -jnp.inf)
+
+
+def weakest_weight(
+    problem: Problem, end: End, index: int, weights: Float[Array, " candidates"]
+) -> Float[Array, ""]:
+    """The least of these factors on the rows of prior `index` that the evidence supports."""
+    x = problem._flatten(end.x)
+    weightings = weightings_at(problem, x, end.linearisation.responses, weights_of(problem, end))
+    found, jacobian = linearised_terms(problem, x, end.linearisation, weightings)
+    sizes = np.cumsum([rows.size for rows in jax.tree.leaves(found)])
+    grams = [part.T @ part for part in jnp.split(jnp.column_stack([jacobian, found.flat]), sizes)]
+    surveys, rows = len(problem.data), _flat.flatten(found.data)
+    of_data = sum(grams[:surveys]) / jnp.maximum(jnp.mean(rows**2), 1)
+    weighed = grams.pop(surveys + index)
+
+    def deviance(weight: Array) -> Array:
+        prior = sum(grams[surveys:]) + weight**2 * weighed
+        return integrated(prior + of_data) - integrated(prior)
+
+    costs = jax.lax.map(deviance, weights)
+    costs = jnp.where(jnp.isfinite(costs), costs, jnp.inf)
+    return jnp.where(costs <= costs.min() + WEAK_EVIDENCE, weights, jnp.inf).min()
+
+
+def integrated(gram: Float[Array, "n+1 n+1"]) -> Float[Array, ""]:
+    """−2 ln ∫ exp(−½‖Jx + r‖²) dx, up to a constant, from the Gram matrix of [J r]."""
+    # The last pivot is the least sum of squares, which may be zero.
+    pivots = jnp.diagonal(_linalg.cholesky(gram.at[-1, -1].add(1)))
+    return pivots[-1] ** 2 + 2 * jnp.log(pivots[:-1]).sum()

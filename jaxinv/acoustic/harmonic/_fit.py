@@ -23,6 +23,8 @@ from jaxinv.fitting._solve import conclude, misfit, narrow
 
 _VALID_STD = 0.25  # the largest relative standard deviation of a valid layer
 _FIRST_STEP = 0.1  # in each logarithm; more would turn deep echoes by over a cycle
+# What the evidence chooses from, and what the search begins with.
+_PRIOR_STDS, _USUAL_PRIOR_STD = (0.04, 0.08, 0.16, 0.32, 1.0), 0.08
 
 
 class _Inputs(NamedTuple):
@@ -91,7 +93,8 @@ def fit(
             needed under `jit`, `vmap` and `grad`.
         max_steps: The most trial media in each search.
         prior_std: The relative spread of each unknown about `start`. On a grid it keeps the
-            density from drifting. By default it is unlimited.
+            density from drifting. By default the evidence of the data chooses it if `typical_step`
+            is given, and otherwise it is unlimited.
         wavelet_std: The relative error of the source's strength, which is then fitted too.
         phase_std: The error of its phase in degrees, likewise.
         top_std: The relative error of the first layer's speed and density, likewise.
@@ -100,8 +103,8 @@ def fit(
 
     Returns:
         The medium and its `std`. A layer is `valid` if its speed and density are known to 25%.
-        `stats` has those of `fitting.solve`, and the rms `misfit`, which is in units of `noise` if
-        that is given.
+        `stats` has those of `fitting.solve`, the `prior_std` that was used, and the rms `misfit`,
+        which is in units of `noise` if that is given.
     """
     inputs, options = _checked(
         (data, frequency, wavenumber, offsets, noise),
@@ -138,7 +141,10 @@ def problem(
     noise_correlation: ArrayLike | None = None,
     robust: bool = False,
 ) -> fitting.Problem:
-    """The posterior that `fit` maximises, from the same arguments. x is ln(medium / start)."""
+    """The posterior that `fit` maximises, from the same arguments. x is ln(medium / start).
+
+    `prior_std` is unlimited unless it is given, so pass a fit's `stats["prior_std"]`.
+    """
     inputs, options = _checked(
         (data, frequency, wavenumber, offsets, noise),
         start,
@@ -200,33 +206,51 @@ def _problem(inputs: _Inputs, options: _Options) -> fitting.Problem:
     )
     priors: list[Any] = []
     if typical_step is not None:
-        priors.append(ScaledBySource(fitting.Smooth(_logarithms, typical_step)))
-    if prior_std is not None:
-        # Together with the steps, these rows make a Markov series whose spread is `prior_std`.
-        looser = 1 if typical_step is None else jnp.maximum(2 * prior_std / typical_step, 1)
-        priors.append(fitting.Near(looser * prior_std))
+        # Apart, so that `std` widens if the data contradict either.
+        priors += [ScaledBySource(fitting.Smooth(of, typical_step)) for of in (_speed, _density)]
     if doubts.top_std is not None:
         # A traced zero cannot be dropped, so it holds the top to about its rounding.
         top_std = jnp.maximum(doubts.top_std, jnp.finfo(start.speed.dtype).eps ** 0.5)
         priors.append(fitting.Background(_top, _top(start), top_std, 0))
+    if prior_std is not None:
+        priors.append(fitting.Near(_about_start(prior_std, typical_step)))
     parameters = fitting.positive(start, hold=hold, scale=_FIRST_STEP)
     return fitting.Problem(parameters, (measured,), tuple(priors), status=status)
 
 
-def _logarithms(medium: Medium) -> Float[Array, "2 layers"]:
-    return jnp.log(jnp.stack([medium.speed, medium.density]))
+def _about_start(prior_std: Array, typical_step: Array | None) -> Array:
+    """The spread of rows that, together with the steps', make a Markov series of `prior_std`."""
+    return prior_std * (1 if typical_step is None else jnp.maximum(2 * prior_std / typical_step, 1))
+
+
+def _speed(medium: Medium) -> Float[Array, " layers"]:
+    return jnp.log(medium.speed)
+
+
+def _density(medium: Medium) -> Float[Array, " layers"]:
+    return jnp.log(medium.density)
 
 
 def _top(medium: Medium) -> Float[Array, "2 1"]:
-    return _logarithms(medium)[:, :1]
+    return jnp.stack([_speed(medium), _density(medium)])[:, :1]
 
 
 @functools.partial(_compile.jit, static_argnames="options")
 def _fit(inputs: _Inputs, options: _Options, max_steps: ArrayLike) -> Result[Medium]:
-    posterior = _problem(inputs, options)
     sine, limit = sines(inputs.survey, inputs.start), jnp.asarray(max_steps, jnp.int32)
-    result = conclude(posterior, find_optimum(posterior, sine, limit))
+    step, weights = inputs.typical_step, None
+    if step is not None and inputs.prior_std is None:
+        spreads = jnp.asarray(_PRIOR_STDS, step.dtype)
+        inputs = inputs._replace(prior_std=jnp.asarray(_USUAL_PRIOR_STD, step.dtype))
+        weights = _about_start(inputs.prior_std, step) / _about_start(spreads, step)
+    end, weight = find_optimum(_problem(inputs, options), sine, limit, weights)
+    if weights is not None:
+        inputs = inputs._replace(prior_std=spreads[jnp.argmin(jnp.abs(weights - weight))])
+    posterior = _problem(inputs, options)
+    result = conclude(posterior, end)
     value, std = result.value, result.std
     assert std is not None
     valid = jnp.maximum(std.speed / value.speed, std.density / value.density) < _VALID_STD
-    return narrow(result, valid, misfit=misfit(posterior, result, inputs.noise))
+    prior_std = jnp.full((), jnp.inf, sine.dtype) if inputs.prior_std is None else inputs.prior_std
+    error = misfit(posterior, result, inputs.noise)
+    return narrow(result, valid, misfit=error, prior_std=prior_std)

@@ -13,6 +13,7 @@ from jaxinv.acoustic._medium import Medium
 from jaxinv.acoustic.harmonic._survey import Survey
 from jaxinv.core._failure import select
 from jaxinv.core.result import Status
+from jaxinv.fitting._evidence import weakest_weight
 from jaxinv.fitting._search import End, data_rows, default_tolerance, search
 from jaxinv.fitting._terms import signal_to_noise
 from jaxinv.fitting._trust import judge
@@ -20,9 +21,12 @@ from jaxinv.fitting._trust import judge
 # The largest sine of the angle at the top, in each pass. The first is the plain fit.
 _PASSES = (jnp.inf, 0.7, 0.9, 0.97, jnp.inf)
 _MUTED = 100.0  # the factor on the noise of wider angles
+_DRIFT = 0.05  # meanwhile, the relative spread of each unknown about the start
 _ROUGH_TOLERANCE = 1e-3
 # Noise of unknown size is taken for a local minimum if its pattern widens `std` by this much.
 _PATTERNED = 1.1
+
+_State = tuple[Array, End, End, Array]  # the pass, the last end, the best end, the prior's weight
 
 
 def sines(survey: Survey, medium: Medium) -> Float[Array, "frequency point"]:
@@ -33,33 +37,47 @@ def sines(survey: Survey, medium: Medium) -> Float[Array, "frequency point"]:
 
 
 def find_optimum(
-    problem: fitting.Problem, sine: Float[Array, "frequency point"], max_steps: Array
-) -> End:
-    """The plain fit. If that is poor, the better of it and of one that widens the angles."""
-    problem, sine = jax.lax.stop_gradient((problem._screened(), sine))
-    (survey,), limits = problem.data, jnp.asarray(_PASSES, sine.dtype)
-    noise = survey.noise._with(estimated=survey.noise._is_estimated)
+    problem: fitting.Problem,
+    sine: Float[Array, "frequency point"],
+    max_steps: Array,
+    weights: Float[Array, " candidates"] | None,
+) -> tuple[End, Float[Array, ""]]:
+    """The plain fit. If that is poor, the better of it and of one that widens the angles.
 
-    def advance(state: tuple[Array, End, End, Array]) -> tuple[Array, End, End, Array]:
-        number, last, best, _ = state
-        whole = jnp.isinf(limits[number])
+    Given `weights` for the rows of the last prior, a further pass takes the one that the evidence
+    chooses, which is also returned.
+    """
+    problem, sine, weights = jax.lax.stop_gradient((problem._screened(), sine, weights))
+    (survey,), limits = problem.data, jnp.asarray((*_PASSES, jnp.inf), sine.dtype)
+    noise = survey.noise._with(estimated=survey.noise._is_estimated)
+    final, usable = len(_PASSES), (problem.status == Status.OK.value) & (max_steps > 0)
+
+    def advance(state: _State) -> _State:
+        number, last, best, weight = state
+        whole, priors = jnp.isinf(limits[number]), problem.priors
+        if weights is not None:
+            chosen = weakest_weight(problem, best, len(priors) - 1, weights)
+            weight = jnp.where(number == final, chosen, weight)
+            priors = (*priors[:-1], priors[-1]._with(std=priors[-1].std / weight))
+        # Steep waves alone limit too little, and would let the medium drift out of reach.
+        priors += (fitting.Near(jnp.where(whole, jnp.inf, _DRIFT).astype(sine.dtype)),)
         std = noise._std(survey.observed) * jnp.where(sine <= limits[number], 1, _MUTED)
         end = search(
-            problem._with(data=(survey._with(noise=noise._with(std=std)),)),
-            select(number <= 1, problem.start, last.x),
+            problem._with(data=(survey._with(noise=noise._with(std=std)),), priors=priors),
+            select(number <= 1, problem.start, select(number == final, best.x, last.x)),
             tolerance=jnp.where(whole, default_tolerance(sine.dtype), _ROUGH_TOLERANCE),
             max_steps=max_steps,
             blunders=whole,
         )
-        best = select((number == 0) | (whole & (end.cost < best.cost)), end, best)
-        best = best._replace(steps=state[2].steps + end.steps)
-        usable = (problem.status == Status.OK.value) & (max_steps > 0)
-        more = jnp.where(number == 0, usable & _is_poor(problem, end), number + 1 < len(limits))
-        return number + 1, end, best, more
+        better = (number == 0) | (number == final) | (whole & (end.cost < best.cost))
+        best = select(better, end, best)._replace(steps=best.steps + end.steps)
+        settled = (number == 0) & ~(usable & _is_poor(problem, end))
+        return jnp.where(settled, final, number + 1), end, best, weight
 
     blank = End.at(problem, problem.start, blank=True)
-    first = jnp.int32(0), blank, blank, jnp.bool_(True)
-    return jax.lax.while_loop(lambda state: state[3], advance, first)[2]
+    first = jnp.int32(0), blank, blank, jnp.ones((), sine.dtype)
+    passes = final + (weights is not None) * usable
+    return jax.lax.while_loop(lambda state: state[0] < passes, advance, first)[2:]
 
 
 def _is_poor(problem: fitting.Problem, end: End) -> Bool[Array, ""]:

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxinv import fitting
 from jaxinv.acoustic.oblique._problem import BACKGROUND, Inputs, Spreads, background_precision
-from jaxinv.core import _flat, _linalg
+from jaxinv.core import _flat
+from jaxinv.fitting._evidence import WEAK_EVIDENCE, integrated
 from jaxinv.fitting._search import End
 from jaxinv.fitting._terms import linearised_terms
 
@@ -21,9 +22,8 @@ _LADDERS = Spreads(
 )
 # The search begins with beds, since layers that have come to mimic them hide the evidence for them.
 _USUAL = Spreads(prior_std=0.08, bed_std=0.04)
-# In −2 ln(evidence), on the scale of Kass and Raftery (1995). The widest spreads within the first
-# of the best are taken, and beds in a blocky medium need the second.
-_WEAK_EVIDENCE, _STRONG_EVIDENCE = 2.0, 8.0
+# What beds in a blocky medium need, in −2 ln(evidence).
+_STRONG_EVIDENCE = 8.0
 
 
 def first_spreads(inputs: Inputs) -> Spreads:
@@ -69,7 +69,7 @@ def rechosen(
         prior = of_others + new / before * of_background
         ratio = rung.bed_std / old.bed_std if inputs.options.beds > 1 else 1
         scale = jnp.where(jnp.append(bedded, False), ratio, 1).astype(dtype)
-        return _integrated(prior + jnp.outer(scale, scale) * of_data) - _integrated(prior)
+        return integrated(prior + jnp.outer(scale, scale) * of_data) - integrated(prior)
 
     ladders = (
         jnp.asarray(ladder, dtype) if free else current[None]
@@ -81,16 +81,9 @@ def rechosen(
         costs += _STRONG_EVIDENCE * (rungs.bed_std > 2 * _NO_BEDS)
     costs = jnp.where(jnp.isfinite(costs), costs, jnp.inf)
     width = rungs.prior_std * (_LADDERS.bed_std[1] + rungs.bed_std)
-    best = jnp.argmax(jnp.where(costs <= costs.min() + _WEAK_EVIDENCE, width, 0))
+    best = jnp.argmax(jnp.where(costs <= costs.min() + WEAK_EVIDENCE, width, 0))
     new = Spreads(rungs.prior_std[best], rungs.bed_std[best])
     if inputs.options.beds > 1:
         # The beds keep their size, or shrink with their spread.
         x = jnp.where(bedded, x * jnp.minimum(old.bed_std / new.bed_std, 1), x)
     return end._replace(x=problem._unflatten(x)), new
-
-
-def _integrated(gram: Float[Array, "n+1 n+1"]) -> Float[Array, ""]:
-    """−2 ln ∫ exp(−½‖Jx + r‖²) dx, up to a constant, from the Gram matrix of [J r]."""
-    # The last pivot is the least sum of squares, which may be zero.
-    pivots = jnp.diagonal(_linalg.cholesky(gram.at[-1, -1].add(1)))
-    return pivots[-1] ** 2 + 2 * jnp.log(pivots[:-1]).sum()
