@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from jaxinv import Status
+from jaxinv import InversionWarning, Status
 from jaxinv.lateral import density
 from tests.lateral.media import DT, cells, error, lens, record, uniform
 
@@ -63,7 +63,8 @@ def test_valid_ends_without_low_frequencies_or_under_noise():
 
     noise = 0.05 * np.abs(band_pass(clean())).max()
     lost = invert(band_pass(clean()) + noise * DRAWS[0], noise, band_pass(LOW_PASS))
-    drowned = invert(clean() + 0.07 * DRAWS[0], 0.07)
+    with pytest.warns(InversionWarning, match="BREAKDOWN"):
+        drowned = invert(clean() + 0.07 * DRAWS[0], 0.07)
     for found in (lost, drowned):
         assert found.valid[:, 0].all()
         assert not found.valid[:, -1].any()
@@ -77,5 +78,5 @@ def test_traced_doubts_set_the_status_and_the_gradient_is_right():
     traces, step = clean() + 3e-4 * DRAWS[0], 1e-8 * DRAWS[1]
     slope = jax.jit(jax.grad(total, has_aux=True))
     change = (total(traces + step, 0.0)[0] - total(traces - step, 0.0)[0]) / 2
-    assert np.sum(slope(traces, 0.0)[0] * step) == pytest.approx(change, rel=1e-4)
+    assert np.vdot(slope(traces, 0.0)[0], step) == pytest.approx(float(change), rel=1e-4)
     assert slope(traces, -1.0)[1] == Status.NOT_PHYSICAL

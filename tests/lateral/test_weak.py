@@ -179,7 +179,8 @@ def test_std_matches_the_scatter_of_many_draws_and_covers_a_declared_top():
     assert found.ok.mean() > 0.97
     error, std = found.value.slowness - truth[:, 0], found.std.slowness
     ratio = np.sqrt(np.mean(error**2, axis=0) / np.mean(std**2, axis=0))
-    assert np.all((ratio > 0.6) & (ratio < 1.3))
+    assert np.all(ratio < 1.3)
+    assert np.all(ratio.ravel()[2:] > 0.6)  # the first two nodes are all but given by the top
     assert std[:, 1, -1].mean() > 5 * std[:, 0, 1].mean()
     for name, exact in [("gradient", truth[:, 1]), ("dip", model.dip)]:
         error = getattr(found.value, name) - exact

@@ -18,7 +18,7 @@ from jaxinv.core._failure import until_first_false
 # The shares of the local change and of the roughness that count as variance. Tuned on the tuning
 # seeds of experiments/trust.py, for 2 std to cover about 95%.
 _SMEARING = 0.6
-_HIDDEN = ((0.4, 1.0, 2.0), (0.0, 1.0, 12.0))  # by the width of the pulse over that of a layer
+_HIDDEN = ((0.4, 1.0), (0.0, 1.0))  # by the width of the pulse over that of a layer
 _SHARES = (1.0, 0.1)  # of the roughness of ln Z, for speed and for density
 _FLAT = 1e-7  # added to squared changes, so that sums of their inverses keep some digits
 _DENSE = 0.2  # a harmonic mean of squares over their plain mean; Gaussian beds give about 0.3

@@ -16,6 +16,12 @@ from jaxinv.lateral.weak._medium import Medium
 from jaxinv.lateral.weak._record import Offsets, Receivers
 from jaxinv.lateral.weak._recover import Known, Plan, Recovered, recover, with_std
 
+# The least error of the continued odd part, over its rms. Fitted more closely, the error of one
+# pass grows in the next. Tuned on the paper's medium, with the interface at three depths.
+_CONTINUATION_ERROR = 0.03
+
+_Pass = tuple[Medium, Array]  # what it found, and the odd part that it used
+
 
 def invert_record(
     record: ArrayLike,
@@ -115,7 +121,8 @@ def _continue(
         gains = _record.noise_gains(wavenumber, receivers)
         known = known._replace(noise=known.noise * gains)
 
-    def refine(medium: Medium, _: None) -> tuple[Medium, tuple[Recovered, Array]]:
+    def refine(last: _Pass, _: None) -> tuple[_Pass, tuple[Recovered, Array]]:
+        medium, odd = last
         # The model everywhere, plus the misfit at the receivers, is the continued record.
         misfit = record - _record.shoot(medium, receivers, known.sampling, samples, lead, size)
         response = jax.tree.map(
@@ -123,8 +130,12 @@ def _continue(
             respond(medium, wavenumber, known.sampling, samples),
             _record.transform(misfit, wavenumber, receivers, lead),
         )
-        found = recover(response, wavenumber, known, plan)
-        return found.result.value, (found, response.even)
+        # From the first sample that is still changing, the odd part is in doubt by that much.
+        new = jnp.where(jnp.isfinite(response.odd), response.odd, 0)
+        power = jnp.mean(new**2) + jnp.finfo(new.dtype).tiny ** 0.25
+        unsettled = jax.lax.cummax(((new - odd) ** 2).max(axis=0)) / power
+        found = recover(response, wavenumber, known, plan, _CONTINUATION_ERROR**2 + unsettled)
+        return (found.result.value, new), (found, response.even)
 
     ones = jnp.ones_like(known.density)
     uniform = Medium(
@@ -134,7 +145,8 @@ def _continue(
         jnp.zeros((directions, layers, plan.nodes), record.dtype),
         jnp.zeros((directions, layers - 1), record.dtype),
     )
-    history = jax.lax.scan(refine, uniform, length=passes)[1]
+    first = uniform, jnp.zeros((len(wavenumber), samples), record.dtype)
+    history = jax.lax.scan(refine, first, length=passes)[1]
     before = jax.tree.map(lambda x: x[-2], history[0].result)
     found, even = jax.tree.map(lambda x: x[-1], history)
     last = with_std(found, even, wavenumber, known, plan)

@@ -42,6 +42,7 @@ class Odd(NamedTuple):
     # The noise's power at low frequencies, where the signal is, over its variance.
     redness: Float[Array, ""] | float
     unexplained: Float[Array, "count time"]  # the local mean square of the even part's residual
+    inexact: Float[Array, "time"] | float  # a further variance, over the traces' mean square
 
 
 class FirstOrder(NamedTuple):
@@ -87,6 +88,7 @@ def recover(
     # the WKB approximation it adds ξ·e·∫gradient dz/n·∫dz/n to the odd part.
     path = jnp.cumsum(jnp.diff(background.depth) ** 2)
     missing = (_ECHO_MARGIN * typical * jnp.outer(magnitude, path**2)) ** 2 * odd.unexplained
+    missing += size**2 * jnp.broadcast_to(odd.inexact, missing.shape)
     floor = _DISCRETISATION * size * sampling.width / (sampling.dt * samples)
     weight = jax.lax.rsqrt(odd.redness * odd.noise**2 + floor**2 + missing)
 

@@ -62,8 +62,13 @@ class Recovered(NamedTuple):
 
 
 def recover(
-    response: Response, wavenumber: Float[Array, "count directions"], known: Known, plan: Plan
+    response: Response,
+    wavenumber: Float[Array, "count directions"],
+    known: Known,
+    plan: Plan,
+    inexact: Float[Array, "time"] | float = 0.0,
 ) -> Recovered:
+    """`inexact` is as in `_gradient.Odd`."""
     known, wavenumber, physical = _screened(known, wavenumber)
     (dt, width), top, length = known.sampling, known.top_slowness, known.length
     zeroth = _zeroth(response.even, wavenumber, known, plan)
@@ -109,7 +114,9 @@ def recover(
         used = above_the_end(sound & finite)
         traces, smooth = jnp.where(used[None], response.odd, 0) * length, smooth & used
         unexplained = _residual.unexplained(residual, smooth, width / dt, noise)
-        odd = _gradient.Odd(traces, used, noise_in(traces, smooth, 1), redness, unexplained)
+        odd = _gradient.Odd(
+            traces, used, noise_in(traces, smooth, 1), redness, unexplained, inexact
+        )
         first = _gradient.recover(
             odd, background, wavenumber, medium, sampling, known.resolution / length
         )
