@@ -191,7 +191,7 @@ METHODS = [
         6,
     ),
     Method("oblique.fit, from invert", fit_stripped, ("low noise", "high noise")),
-    Method("oblique.fit, blocky grid", functools.partial(fit_grid, penalty="blocky"), EXACT, 4),
+    Method("oblique.fit, blocky grid", functools.partial(fit_grid, penalty="blocky"), EXACT),
     Method(
         "oblique.fit, smooth", functools.partial(fit_grid, penalty="smooth"), FITS, 6, ("fine",)
     ),

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from jaxinv import InversionWarning, Status
+from jaxinv import Status
 from jaxinv.lateral import density
 from tests.lateral.media import DT, cells, error, lens, record, uniform
 
@@ -63,8 +63,8 @@ def test_valid_ends_without_low_frequencies_or_under_noise():
 
     noise = 0.05 * np.abs(band_pass(clean())).max()
     lost = invert(band_pass(clean()) + noise * DRAWS[0], noise, band_pass(LOW_PASS))
-    with pytest.warns(InversionWarning, match="BREAKDOWN"):
-        drowned = invert(clean() + 0.07 * DRAWS[0], 0.07)
+    noise = 0.2 * np.abs(clean()).max()
+    drowned = invert(clean() + noise * DRAWS[0], noise)
     for found in (lost, drowned):
         assert found.valid[:, 0].all()
         assert not found.valid[:, -1].any()

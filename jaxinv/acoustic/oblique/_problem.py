@@ -97,7 +97,11 @@ def posterior(
         nuisance["beds"] = _SLACK * std
         priors.append(_Beds(std / (weight * (1 - _SLACK**-2) ** 0.5)))
     if start.quality is not None or not options.smooth:
-        priors.append(Partial(_thickness_and_quality, start, about_start, weight))
+        spread: Any = _THICKNESS_STD
+        if not options.restarts:
+            # Among thin layers, a thick one that moved in proportion would skip a cycle.
+            spread *= jnp.minimum(start.thickness.mean() / start.thickness, 1) ** about_start
+        priors.append(Partial(_thickness_and_quality, start, spread, about_start, weight))
     priors = [fitting.ScaledByMisfit(prior, _LEAST_WEIGHT) for prior in priors]
     if doubts.top_std is not None:
         # A traced zero holds the top as closely as the normal equations can.
@@ -218,9 +222,9 @@ def _top(start: Array, std: Array, _: Any, medium: Medium) -> Float[Array, "2"]:
 
 
 def _thickness_and_quality(
-    start: Medium, about_start: Array, weight: Array, _: Any, medium: Medium
+    start: Medium, spread: Array, about_start: Array, weight: Array, _: Any, medium: Medium
 ) -> Float[Array, "rows"]:
-    rows = [jnp.log(medium.thickness / start.thickness) / _THICKNESS_STD]
+    rows = [jnp.log(medium.thickness / start.thickness) / spread]
     if medium.quality is not None and start.quality is not None:
         logs = jnp.log(medium.quality), jnp.log(start.quality)
         rows.append(jnp.diff(logs[0] - about_start * logs[1]) / _QUALITY_STEP)
