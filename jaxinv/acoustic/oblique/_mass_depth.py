@@ -18,7 +18,8 @@ from jaxinv.core._failure import until_first_false
 # The shares of the local change and of the roughness that count as variance. Tuned on the tuning
 # seeds of experiments/trust.py, for 2 std to cover about 95%.
 _SMEARING = 0.6
-_HIDDEN = ((0.4, 1.0), (0.0, 1.0))  # by the width of the pulse over that of a layer
+_THINNESS = (0.4, 1.0, 2.0)  # the width of the pulse over that of a layer
+_HIDDEN = ((0.0, 1.0, 4.0), (0.0, 1.0, 1.0))  # at each of those, for speed and for density
 _SHARES = (1.0, 0.1)  # of the roughness of ln Z, for speed and for density
 _FLAT = 1e-7  # added to squared changes, so that sums of their inverses keep some digits
 _DENSE = 0.2  # a harmonic mean of squares over their plain mean; Gaussian beds give about 0.3
@@ -73,9 +74,10 @@ def mass_depth(
     smearing = _SMEARING * jnp.sum((nearby - values[:, None]) ** 2, axis=1)
     # And, in layers as thin as the pulse, by the beds that it hides. depths[0] is half a layer.
     thinness = _FULL_WIDTH * pulse / (2 * depths[0])
-    weight = jnp.interp(thinness, *jnp.asarray(_HIDDEN, logs.dtype))
+    knots, shares = (jnp.asarray(table, logs.dtype) for table in (_THINNESS, _HIDDEN))
+    weight = jax.vmap(jnp.interp, (None, None, 0))(thinness, knots, shares)
     hidden = _roughness(jax.lax.stop_gradient(logs), resolution(stripped.width))[:, cell]
-    errors = jnp.sqrt(variances[:, cell] + smearing + weight[None] * hidden)
+    errors = jnp.sqrt(variances[:, cell] + smearing + weight * hidden)
     # The first layer holds the source, so it keeps the known values and owns up to the difference.
     errors = errors.at[:, 0].set(jnp.hypot(errors[:, 0], values[:, 0]))
     values = values.at[:, 0].set(0)
