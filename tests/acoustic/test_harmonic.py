@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxinv import Status
+from jaxinv import Status, fitting
 from jaxinv.acoustic import Medium, harmonic
 from jaxinv.core.result import InversionWarning
 from tests.oracles import helmholtz
@@ -257,6 +257,29 @@ def test_fit_refines_an_inversion_of_noisy_data(data):
         noisy, FREQUENCY, start.value, wavenumber=WAVENUMBER, noise=1e-3, typical_step=0.005
     )
     assert errors(result)[1].max() < min(0.02, errors(start)[1].max())
+
+
+@pytest.mark.slow
+def test_the_data_choose_how_closely_a_grid_is_held_to_its_start():
+    thickness, speed = np.append(90.0, np.full(12, 15.0)), np.full(14, 2000.0)
+    density = 1.4 * np.exp(0.6 * (np.arange(14) > 4))
+    data = with_noise(helmholtz.layered(thickness, speed, density, FREQUENCY, WAVENUMBER), 2e-3)
+    known = {"wavenumber": WAVENUMBER, "noise": 2e-3, "typical_step": 0.1}
+    starts = [Medium(thickness, speed, field) for field in (density, np.full(14, 1.4))]
+    near, far = (harmonic.fit(data, FREQUENCY, start, **known) for start in starts)
+    assert near.stats["prior_std"] < 0.1 < far.stats["prior_std"]
+    for result in (near, far):
+        assert result.valid.all()
+        assert (np.abs(result.value.density - density) <= 3 * result.std.density).all()
+    assert far.value.density[-1] == pytest.approx(density[-1], rel=0.1)
+    again = fitting.solve(harmonic.problem(data, FREQUENCY, starts[1], **known))
+    np.testing.assert_allclose(again.value.density, far.value.density, 1e-4)
+
+    def deepest(scale):
+        return harmonic.fit(scale * data, FREQUENCY, starts[1], **known).value.density[-1]
+
+    change = (deepest(1 + 1e-4) - deepest(1 - 1e-4)) / 2e-4
+    assert jax.jacfwd(deepest)(1.0) == pytest.approx(float(change), rel=1e-2)
 
 
 def test_fit_finds_thick_layers_that_trap_a_mode():

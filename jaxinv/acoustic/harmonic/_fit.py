@@ -19,9 +19,11 @@ from jaxinv.core._doubts import Doubts, checked_doubts
 from jaxinv.core._failure import all_finite, all_positive, report, screen
 from jaxinv.core.result import Result
 from jaxinv.fitting._priors import ScaledBySource
+from jaxinv.fitting._search import End
 from jaxinv.fitting._solve import conclude, misfit, narrow
 
 _VALID_STD = 0.25  # the largest relative standard deviation of a valid layer
+_MAX_STEPS = 100
 _FIRST_STEP = 0.1  # in each logarithm; more would turn deep echoes by over a cycle
 # What the evidence chooses from, and what the search begins with.
 _PRIOR_STDS, _USUAL_PRIOR_STD = (0.04, 0.08, 0.16, 0.32, 1.0), 0.08
@@ -56,7 +58,7 @@ def fit(
     typical_step: ArrayLike | None = None,
     fit_thickness: bool = False,
     nodes: int | None = None,
-    max_steps: ArrayLike = 100,
+    max_steps: ArrayLike = _MAX_STEPS,
     prior_std: ArrayLike | None = None,
     wavelet_std: ArrayLike | None = None,
     phase_std: ArrayLike | None = None,
@@ -143,7 +145,7 @@ def problem(
 ) -> fitting.Problem:
     """The posterior that `fit` maximises, from the same arguments. x is ln(medium / start).
 
-    `prior_std` is unlimited unless it is given, so pass a fit's `stats["prior_std"]`.
+    Where `fit` would choose `prior_std`, this runs its search to do so.
     """
     inputs, options = _checked(
         (data, frequency, wavenumber, offsets, noise),
@@ -157,7 +159,7 @@ def problem(
         top_std=top_std,
         noise_correlation=noise_correlation,
     )
-    return _problem(inputs, options)
+    return _problem(_chosen_prior(inputs, options) if _prior_is_open(inputs) else inputs, options)
 
 
 def _checked(
@@ -235,22 +237,35 @@ def _top(medium: Medium) -> Float[Array, "2 1"]:
     return jnp.stack([_speed(medium), _density(medium)])[:, :1]
 
 
+def _prior_is_open(inputs: _Inputs) -> bool:
+    return inputs.typical_step is not None and inputs.prior_std is None
+
+
+@functools.partial(_compile.jit, static_argnames="options")
+def _chosen_prior(inputs: _Inputs, options: _Options) -> _Inputs:
+    return _searched(inputs, options, _MAX_STEPS)[0]
+
+
+def _searched(inputs: _Inputs, options: _Options, max_steps: ArrayLike) -> tuple[_Inputs, End]:
+    """The inputs with the `prior_std` that the search has chosen, if it had to; and its end."""
+    sine, limit = sines(inputs.survey, inputs.start), jnp.asarray(max_steps, jnp.int32)
+    if not _prior_is_open(inputs):
+        return inputs, find_optimum(_problem(inputs, options), sine, limit, None)[0]
+    usual, spreads = (jnp.asarray(x, sine.dtype) for x in (_USUAL_PRIOR_STD, _PRIOR_STDS))
+    weights = _about_start(usual, inputs.typical_step) / _about_start(spreads, inputs.typical_step)
+    posterior = _problem(inputs._replace(prior_std=usual), options)
+    end, weight = find_optimum(posterior, sine, limit, weights)
+    return inputs._replace(prior_std=spreads[jnp.argmin(jnp.abs(weights - weight))]), end
+
+
 @functools.partial(_compile.jit, static_argnames="options")
 def _fit(inputs: _Inputs, options: _Options, max_steps: ArrayLike) -> Result[Medium]:
-    sine, limit = sines(inputs.survey, inputs.start), jnp.asarray(max_steps, jnp.int32)
-    step, weights = inputs.typical_step, None
-    if step is not None and inputs.prior_std is None:
-        spreads = jnp.asarray(_PRIOR_STDS, step.dtype)
-        inputs = inputs._replace(prior_std=jnp.asarray(_USUAL_PRIOR_STD, step.dtype))
-        weights = _about_start(inputs.prior_std, step) / _about_start(spreads, step)
-    end, weight = find_optimum(_problem(inputs, options), sine, limit, weights)
-    if weights is not None:
-        inputs = inputs._replace(prior_std=spreads[jnp.argmin(jnp.abs(weights - weight))])
+    inputs, end = _searched(inputs, options, max_steps)
     posterior = _problem(inputs, options)
     result = conclude(posterior, end)
     value, std = result.value, result.std
     assert std is not None
     valid = jnp.maximum(std.speed / value.speed, std.density / value.density) < _VALID_STD
-    prior_std = jnp.full((), jnp.inf, sine.dtype) if inputs.prior_std is None else inputs.prior_std
+    prior_std = jnp.full_like(end.cost, jnp.inf) if inputs.prior_std is None else inputs.prior_std
     error = misfit(posterior, result, inputs.noise)
     return narrow(result, valid, misfit=error, prior_std=prior_std)
