@@ -187,5 +187,5 @@ METHODS = [
     Method("lateral.oblique.invert", strip_both, STRIPPING, 4),
     Method("lateral.oblique.impedance", strip_impedance, STRIPPING, 4),
     Method("waves.fit, density", fit_density, FITTING, 3),
-    Method("waves.fit, both", fit_both, FITTING[:4], 2),
+    Method("waves.fit, both", fit_both, FITTING[:4], 3),
 ]

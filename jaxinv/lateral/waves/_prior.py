@@ -39,10 +39,14 @@ def power_passed(wavelet: Float[Array, "taps"], frequency: Array) -> Array:
 
 
 def smooth_variance(
-    like: Float[Array, "*cells"], std: Array, width: Array
+    like: Float[Array, "*cells"], std: Array, width: Array, aspect: float = 1.0
 ) -> Float[Array, "*cells"]:
-    """Of each coefficient of a field with this `std`, correlated over `width` cells."""
-    power = (1 + width**2 * np.sum(phases(like) ** 2, axis=0)) ** -_SPECTRAL_DECAY
+    """Of each coefficient of a field with this `std`, correlated over `width` cells in depth.
+
+    Sideways it is correlated over `aspect` times as many.
+    """
+    *sideways, down = phases(like) ** 2
+    power = (1 + width**2 * (aspect**2 * sum(sideways) + down)) ** -_SPECTRAL_DECAY
     return std**2 * power / power.mean()
 
 

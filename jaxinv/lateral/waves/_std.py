@@ -17,13 +17,16 @@ from jaxinv.fitting._trust import conflict
 from jaxinv.lateral._basis import along
 from jaxinv.lateral._medium import Medium
 from jaxinv.lateral.waves._posterior import Inputs, Plan, prior_variance
-from jaxinv.lateral.waves._prior import bases, phases
+from jaxinv.lateral.waves._prior import bases, phases, smooth_variance
 
 _PERIODS = 4  # the length of the transform in time, over that of the record
 _WRAPPED = 1e-3  # what complex frequencies leave of an echo that wraps round it
 # The error of the finite differences, over the second difference in depth. Averaging over a cell
 # and onto its faces accounts for a tenth; the rest was tuned on smooth bodies, beds and real logs.
 _GRID_ERROR = 0.17
+# Stripping takes a narrow body of speed partly for density, which the data hardly correct. This is
+# the width of that error over the prior's, tuned on the trust benchmark.
+_NARROWER = 0.35
 _WINDOW = 1.5  # cells: the std of the Gaussian over which its square is averaged
 
 
@@ -47,7 +50,7 @@ def _laplace(
     prior: Float[Array, "*cells"],
     overall: Float[Array, ""],
 ) -> Float[Array, "fields *cells"]:
-    """The posterior variance of the logarithms, with the bias of a contradicted prior."""
+    """The posterior variance of the logarithms, with the bias of a prior that is too smooth."""
     shape, dtype = medium.speed.shape, medium.speed.dtype
     *across, down = (basis.astype(dtype) for basis in bases(shape))
     squared = jnp.tensordot(inputs.grid.steps[:-1] ** -2, phases(medium.speed)[:-1, ..., 0] ** 2, 1)
@@ -59,8 +62,12 @@ def _laplace(
         moved = along(basis.T, moved, axis)
     moved = (moved * jax.lax.rsqrt(prior)[None]).reshape(len(fields), -1, shape[-1])
 
-    def at(mode: tuple[Array, Array, Array]) -> Float[Array, "fields depth"]:
-        squared, prior, prior_rows = mode
+    aspect = _NARROWER if len(fields) > 1 else 1.0
+    narrow = smooth_variance(prior, inputs.prior_std, inputs.prior_width, aspect)
+    excess = jnp.maximum(narrow / prior - 1, 0)
+
+    def at(mode: tuple[Array, ...]) -> Float[Array, "fields depth"]:
+        squared, prior_rows, prior, excess = mode
         root = down * jnp.sqrt(prior)[None]
         rows = jnp.einsum("fzat,zk->fkat", _born(inputs, profile, fields, squared), root)
         if inputs.doubts.noise_correlation is not None:
@@ -69,10 +76,15 @@ def _laplace(
         factor = _linalg.triangle(jnp.vstack([rows, identity]))
         spread = _linalg.solve_triangular(factor, identity)
         middle = overall * identity + conflict(prior_rows.ravel(), spread, overall)
+        middle += spread.T @ (jnp.tile(excess, len(fields))[:, None] * spread)
         spread = root[None] @ spread.reshape(len(fields), shape[-1], -1)
         return jnp.sum((spread @ middle[None]) * spread, axis=2)
 
-    modes = (squared.ravel(), prior.reshape(-1, shape[-1]), moved.swapaxes(0, 1))
+    modes = (
+        squared.ravel(),
+        moved.swapaxes(0, 1),
+        *(x.reshape(-1, shape[-1]) for x in (prior, excess)),
+    )
     variance = jnp.moveaxis(jax.lax.map(at, modes), 1, 0).reshape(len(fields), *shape)
     for axis, basis in enumerate(across, 1):
         variance = along(basis**2, variance, axis)
