@@ -44,8 +44,8 @@ def find_optimum(
 ) -> tuple[End, Float[Array, ""]]:
     """The plain fit. If that is poor, the better of it and of one that widens the angles.
 
-    Given `weights` for the rows of the last prior, a further pass takes the one that the evidence
-    chooses, which is also returned.
+    Given `weights` for the rows of the last prior, a `Near`, a further pass takes the one that the
+    evidence chooses, which is also returned.
     """
     problem, sine, weights = jax.lax.stop_gradient((problem._screened(), sine, weights))
     (survey,), limits = problem.data, jnp.asarray((*_PASSES, jnp.inf), sine.dtype)
@@ -58,7 +58,9 @@ def find_optimum(
         if weights is not None:
             chosen = weakest_weight(problem, best, len(priors) - 1, weights)
             weight = jnp.where(number == final, chosen, weight)
-            priors = (*priors[:-1], priors[-1]._with(std=priors[-1].std / weight))
+            near = priors[-1]
+            assert isinstance(near, fitting.Near)
+            priors = (*priors[:-1], near._with(std=near.std / weight))
         # Steep waves alone limit too little, and would let the medium drift out of reach.
         priors += (fitting.Near(jnp.where(whole, jnp.inf, _DRIFT).astype(sine.dtype)),)
         std = noise._std(survey.observed) * jnp.where(sine <= limits[number], 1, _MUTED)
