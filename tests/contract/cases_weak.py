@@ -38,4 +38,4 @@ def _():
         options = {"passes": 3, "tolerance": 10.0, "wavenumbers": 32} | SURVEY
         return weak.invert_record(traces, OFFSETS, WAVENUMBER, top_slowness=1.0, **options)
 
-    return Case(invert, record()[:, :48], step=1e-5, tolerance=1e-3, agreement=1e-6)
+    return Case(invert, record()[:, :48], step=1e-7, tolerance=1e-4, agreement=1e-6)
