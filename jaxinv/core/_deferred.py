@@ -32,6 +32,11 @@ def with_derivative(
     return _known(function, jax.lax.stop_gradient(value), args, jnp.asarray(ok))
 
 
+def evaluate(function: Callable[[Any], Value], args: Any, *, ok: ArrayLike = True) -> Value:
+    """`function(args)`, as the `value` of `with_derivative`."""
+    return with_derivative(function(jax.lax.stop_gradient(args)), function, args, ok=ok)
+
+
 def moving_leaves(tangents: Any, ok: Array) -> dict[int, Array]:
     """The tangents that are not known to be zero, by their place among the leaves.
 

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxinv.core import _flat, _linalg
+from jaxinv.fitting._end import End, final_weightings
 from jaxinv.fitting._problem import Problem
-from jaxinv.fitting._search import End, weightings_at, weights_of
 from jaxinv.fitting._terms import linearised_terms, row_count
 
 # In −2 ln(evidence), on the scale of Kass and Raftery (1995). The widest prior within this of the
@@ -28,7 +28,7 @@ def log_evidence(
     stacked on a first axis. There is no derivative, and −∞ stands for what rounding has spoiled.
     """
     problem, x = problem._screened(), problem._flatten(end.x)
-    weightings = weightings_at(problem, x, end.linearisation.responses, weights_of(problem, end))
+    weightings = final_weightings(problem, end)
     found, jacobian = linearised_terms(problem._with(priors=()), x, end.linearisation, weightings)
     rows = _flat.flatten(found.data)
     # Understated noise would otherwise count as evidence for a wide prior.
@@ -49,10 +49,10 @@ def log_evidence(
 
 def weakest_weight(
     problem: Problem, end: End, index: int, weights: Float[Array, " candidates"]
-) -> Float[Array, ""]:
-    """The least of these factors on the rows of prior `index` that the evidence supports."""
+) -> Int[Array, ""]:
+    """Which of these factors on the rows of prior `index` is the least that the evidence allows."""
     x = problem._flatten(end.x)
-    weightings = weightings_at(problem, x, end.linearisation.responses, weights_of(problem, end))
+    weightings = final_weightings(problem, end)
     found, jacobian = linearised_terms(problem, x, end.linearisation, weightings)
     sizes = np.cumsum([rows.size for rows in jax.tree.leaves(found)])
     grams = [part.T @ part for part in jnp.split(jnp.column_stack([jacobian, found.flat]), sizes)]
@@ -66,7 +66,9 @@ def weakest_weight(
 
     costs = jax.lax.map(deviance, weights)
     costs = jnp.where(jnp.isfinite(costs), costs, jnp.inf)
-    return jnp.where(costs <= costs.min() + WEAK_EVIDENCE, weights, jnp.inf).min()
+    return (
+        jnp.where(costs <= costs.min() + WEAK_EVIDENCE, weights, jnp.inf).argmin().astype(jnp.int32)
+    )
 
 
 def integrated(gram: Float[Array, "n+1 n+1"]) -> Float[Array, ""]:

@@ -17,8 +17,9 @@ from jaxinv.core._failure import first_failure, report
 from jaxinv.core._flat import Vector
 from jaxinv.core._layered import Record
 from jaxinv.core.result import Result, Status
+from jaxinv.fitting._end import End, weightings_at, weights_of
 from jaxinv.fitting._problem import Problem
-from jaxinv.fitting._search import End, Options, descend, search, weightings_at, weights_of
+from jaxinv.fitting._search import Options, descend, search
 from jaxinv.fitting._solve import attach, checked_options, conclude, summarised
 from jaxinv.fitting._summary import propagate
 from jaxinv.fitting._terms import respond, terms, total_rows

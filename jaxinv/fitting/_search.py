@@ -21,12 +21,21 @@ from jaxinv.core.marquardt._model import Minimum, least_squares
 from jaxinv.core.result import Status
 from jaxinv.fitting import _blunders, _trust
 from jaxinv.fitting._blunders import Flags, Weights
+from jaxinv.fitting._end import (
+    End,
+    blank_end,
+    data_rows,
+    evaluate,
+    weightings_at,
+    weights_of,
+    without_derivative,
+    without_fixed,
+)
 from jaxinv.fitting._problem import Problem
 from jaxinv.fitting._terms import (
     Linearisation,
     Weighting,
     deviance,
-    level,
     linearise,
     linearised_terms,
     respond,
@@ -53,49 +62,6 @@ class Options(NamedTuple):
     blunders: Any = True
     first_damping: Any = None
     suspects: tuple[Flags, ...] | None = None
-
-
-class End(NamedTuple):
-    """Where a search ended."""
-
-    x: Any
-    cost: Float[Array, ""]  # twice the negative log-density, for comparing searches
-    steps: Int[Array, ""]
-    converged: Bool[Array, ""]
-    finite: Bool[Array, ""]  # false if the start could not be evaluated
-    outliers: tuple[Flags, ...]
-    linearisation: Linearisation
-
-    @classmethod
-    def at(
-        cls,
-        problem: Problem,
-        x: Any,
-        *,
-        converged: ArrayLike = True,
-        steps: ArrayLike = 0,
-        method: str = "dense",
-        blank: bool = False,
-    ) -> "End":
-        """For an optimum found in another way. A `blank` one only has the right shapes."""
-        problem, vector = problem._screened(), problem._flatten(x)
-        if blank:
-            return _blank(problem, vector, method)
-
-        def evaluated(vector: Vector) -> End:
-            local = _evaluate(problem, vector, method)
-            found = terms(problem, vector, local.responses)
-            outliers = tuple(
-                _blunders.at_a_point(data.noise, data.observed, rows / level(data, rows)).outliers
-                if data.noise.robust
-                else jnp.zeros(data.observed.shape, bool)
-                for data, rows in zip(problem.data, found.data, strict=True)
-            )
-            cost = jnp.sum(found.flat**2)
-            done = jnp.asarray(steps, jnp.int32), jnp.asarray(converged), jnp.isfinite(cost)
-            return End(problem._unflatten(vector), cost, *done, outliers, local)
-
-        return _without_derivative(evaluated, vector)
 
 
 def search(
@@ -125,16 +91,11 @@ def search(
     options = Options(
         method, tolerance, max_steps, preconditioner, cg_steps, blunders, first_damping, suspects
     )
-    return _without_derivative(partial(_with_restarts, problem, options), vector)
+    return without_derivative(partial(_with_restarts, problem, options), vector)
 
 
 def default_tolerance(dtype: np.dtype) -> float:
     return 1e-12 if dtype == jnp.float64 else 1e-5
-
-
-def _without_derivative(function: Callable[[Vector], End], vector: Vector) -> End:
-    hoisted, vector = jax.lax.stop_gradient((_flat.hoist(function, vector), vector))
-    return hoisted(vector)
 
 
 def descend(
@@ -169,59 +130,13 @@ def descend(
         cg_steps=options.cg_steps,
         first_damping=options.first_damping,
     )
-    return minimum._replace(aux=_evaluate(problem, minimum.x, "cg")) if matrix_free else minimum
+    return minimum._replace(aux=evaluate(problem, minimum.x, "cg")) if matrix_free else minimum
 
 
 def on_vectors(problem: Problem, preconditioner: Callable | None) -> Any:
     if preconditioner is None:
         return None
     return _flat.preconditioner_on_vectors(lambda x, _: preconditioner(x), problem.start, None)
-
-
-def _evaluate(problem: Problem, vector: Vector, method: str) -> Linearisation:
-    if method == "cg":
-        return Linearisation(respond(problem, vector), None)
-    return linearise(problem, vector)
-
-
-def _blank(problem: Problem, vector: Vector, method: str) -> End:
-    sizes = [_flat.flatten(data.observed).size for data in problem.data]
-    responses = tuple(jnp.zeros(size, vector.dtype) for size in sizes)
-    jacobians = tuple(jnp.zeros((size, vector.size), vector.dtype) for size in sizes)
-    no = jnp.bool_(False)
-    return End(
-        x=problem._unflatten(vector),
-        cost=jnp.full((), jnp.inf, vector.dtype),
-        steps=jnp.int32(0),
-        converged=no,
-        finite=no,
-        outliers=tuple(jnp.zeros(data.observed.shape, bool) for data in problem.data),
-        linearisation=Linearisation(responses, None if method == "cg" else jacobians),
-    )
-
-
-def weightings_at(
-    problem: Problem, vector: Vector, responses: Any, weights: Sequence[Weights | None]
-) -> tuple[Weighting, ...]:
-    """For these weights of the data, with unknown noise at its most likely level."""
-    mixed = [
-        Weighting(1.0, None if w is None else _blunders.mixing(data.noise, data.observed, w))
-        for data, w in zip(problem.data, weights, strict=True)
-    ]
-    if all(data.noise._is_estimated is None for data in problem.data):
-        return tuple(Weighting(jnp.ones((), vector.dtype), each.mixed) for each in mixed)
-    found = terms(problem._with(priors=()), vector, responses, mixed)
-    return tuple(
-        Weighting(level(data, rows), each.mixed)
-        for data, rows, each in zip(problem.data, found.data, mixed, strict=True)
-    )
-
-
-def weights_of(problem: Problem, end: End) -> tuple[Weights | None, ...]:
-    return tuple(
-        _blunders.weights_of(flags, end.cost.dtype) if data.noise.robust else None
-        for data, flags in zip(problem.data, end.outliers, strict=True)
-    )
 
 
 def _with_restarts(problem: Problem, options: Options, start: Vector) -> End:
@@ -239,16 +154,8 @@ def _with_restarts(problem: Problem, options: Options, start: Vector) -> End:
         best = best._replace(steps=state[1].steps + end.steps)
         return index + 1, best, _misses(problem, best) & (options.max_steps > 0)
 
-    first = (jnp.int32(0), _blank(problem, start, options.method), jnp.bool_(True))
+    first = (jnp.int32(0), blank_end(problem, start, options.method), jnp.bool_(True))
     return jax.lax.while_loop(lambda s: s[2] & (s[0] < len(starts)), attempt, first)[1]
-
-
-def data_rows(problem: Problem, end: End) -> list[tuple[Array, Float[Array, ""]]]:
-    """Each survey's rows, without blunders, and the factor on its noise that they are scaled by."""
-    vector, responses = problem._flatten(end.x), end.linearisation.responses
-    weightings = weightings_at(problem, vector, responses, weights_of(problem, end))
-    found = terms(problem._with(priors=()), vector, responses, weightings)
-    return [(rows, each.level) for rows, each in zip(found.data, weightings, strict=True)]
 
 
 def _misses(problem: Problem, end: End) -> Bool[Array, ""]:
@@ -287,7 +194,7 @@ def _in_rounds(problem: Problem, options: Options, start: Vector) -> End:
         minimum = descend(problem, options._replace(tolerance=tolerance), state.start, inflated)
         return _next_round(problem, state, minimum, start, options.blunders, estimated)
 
-    blank = _blank(problem, start, options.method)
+    blank = blank_end(problem, start, options.method)
     blank = blank._replace(outliers=options.suspects or blank.outliers)
     weights = weights_of(problem, blank)
     weightings = tuple(
@@ -397,9 +304,3 @@ def _scores(
         None if w is None else _blunders.score(data.noise, data.observed, w, rows, part)
         for data, w, rows, part in zip(problem.data, weights, found.data, parts, strict=False)
     ]
-
-
-def without_fixed(problem: Problem, jacobian: Float[Array, "rows n"]) -> Float[Array, "rows n"]:
-    """With zero columns for the unknowns that equal bounds fix."""
-    bounds = problem._bounds
-    return jacobian if bounds is None else jnp.where((bounds[0] == bounds[1])[None], 0, jacobian)

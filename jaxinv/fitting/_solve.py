@@ -16,9 +16,10 @@ from jaxinv.core._arguments import pack
 from jaxinv.core._failure import first_failure, report
 from jaxinv.core._flat import Vector
 from jaxinv.core.result import Result, Status
+from jaxinv.fitting._end import End, final_weightings
 from jaxinv.fitting._priors import Prior, ScaledByMisfit, as_prior
 from jaxinv.fitting._problem import Problem
-from jaxinv.fitting._search import End, on_vectors, search, weightings_at, weights_of
+from jaxinv.fitting._search import on_vectors, search
 from jaxinv.fitting._summary import Summary, propagate, summarise
 from jaxinv.fitting._terms import Linearisation, Weighting, linearise, respond, rounding, terms
 from jaxinv.fitting._trust import rms
@@ -131,9 +132,7 @@ def conclude(
     problem = problem._screened()
     usable = (problem.status == Status.OK.value) & end.finite
     vector = problem._flatten(end.x)
-    weightings = weightings_at(
-        problem, vector, end.linearisation.responses, weights_of(problem, end)
-    )
+    weightings = final_weightings(problem, end)
     vector = attach(
         problem,
         partial(_stationary_rows, problem, weightings),

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxinv.core import _covariance, _flat
+from jaxinv.fitting._end import End, final_weightings
 from jaxinv.fitting._problem import Problem
-from jaxinv.fitting._search import End, weightings_at, weights_of
 from jaxinv.fitting._terms import linearised_terms
 
 _SIGNIFICANT = 3.9  # standard deviations; passed by chance once in 10,000 fits
@@ -25,7 +25,7 @@ def shows_phase_error(problem: Problem, end: End, widening: Float[Array, ""]) ->
         return jnp.bool_(False)
     assert local.jacobians is not None
     assert survey.nuisance is None
-    weightings = weightings_at(problem, vector, local.responses, weights_of(problem, end))
+    weightings = final_weightings(problem, end)
     freed = problem._with(data=(survey._with(phase_std=jnp.asarray(_WIDE, vector.dtype)),))
     place = _flat.flatten(problem.parameters.start).size  # "phase" sorts before "strength"
     local = local._replace(jacobians=(jnp.insert(local.jacobians[0], place, 0, axis=1),))

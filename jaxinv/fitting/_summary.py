@@ -13,9 +13,9 @@ from jaxinv.core._flat import Vector
 from jaxinv.fitting import _blunders, _trust
 from jaxinv.fitting._blunders import Flags
 from jaxinv.fitting._data import Data
+from jaxinv.fitting._end import weightings_at, without_fixed
 from jaxinv.fitting._noise import Rows
 from jaxinv.fitting._problem import Problem
-from jaxinv.fitting._search import weightings_at, without_fixed
 from jaxinv.fitting._terms import (
     Linearisation,
     linearised_terms,

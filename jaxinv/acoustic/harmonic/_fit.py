@@ -18,8 +18,8 @@ from jaxinv.core import _checks, _compile
 from jaxinv.core._doubts import Doubts, checked_doubts
 from jaxinv.core._failure import all_finite, all_positive, report, screen
 from jaxinv.core.result import Result
+from jaxinv.fitting._end import End
 from jaxinv.fitting._priors import ScaledBySource
-from jaxinv.fitting._search import End
 from jaxinv.fitting._solve import conclude, misfit, narrow
 
 _VALID_STD = 0.25  # the largest relative standard deviation of a valid layer
@@ -254,8 +254,8 @@ def _searched(inputs: _Inputs, options: _Options, max_steps: ArrayLike) -> tuple
     usual, spreads = (jnp.asarray(x, sine.dtype) for x in (_USUAL_PRIOR_STD, _PRIOR_STDS))
     weights = _about_start(usual, inputs.typical_step) / _about_start(spreads, inputs.typical_step)
     posterior = _problem(inputs._replace(prior_std=usual), options)
-    end, weight = find_optimum(posterior, sine, limit, weights)
-    return inputs._replace(prior_std=spreads[jnp.argmin(jnp.abs(weights - weight))]), end
+    end, choice = find_optimum(posterior, sine, limit, weights)
+    return inputs._replace(prior_std=spreads[choice]), end
 
 
 @functools.partial(_compile.jit, static_argnames="options")

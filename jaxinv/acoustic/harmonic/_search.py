@@ -4,17 +4,20 @@ Near grazing and beyond a critical angle the response has branch points and reso
 cost has a cusp wherever one of them crosses a datum. Steep waves have none, so they go first.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxinv import fitting
 from jaxinv.acoustic._medium import Medium
 from jaxinv.acoustic.harmonic._survey import Survey
 from jaxinv.core._failure import select
 from jaxinv.core.result import Status
+from jaxinv.fitting._end import End, data_rows
 from jaxinv.fitting._evidence import weakest_weight
-from jaxinv.fitting._search import End, data_rows, default_tolerance, search
+from jaxinv.fitting._search import default_tolerance, search
 from jaxinv.fitting._terms import signal_to_noise
 from jaxinv.fitting._trust import judge
 
@@ -26,7 +29,7 @@ _ROUGH_TOLERANCE = 1e-3
 # Noise of unknown size is taken for a local minimum if its pattern widens `std` by this much.
 _PATTERNED = 1.1
 
-_State = tuple[Array, End, End, Array]  # the pass, the last end, the best end, the prior's weight
+_State = tuple[Array, End, End, Array]  # the pass, the last end, the best end, the choice
 
 
 def sines(survey: Survey, medium: Medium) -> Float[Array, "frequency point"]:
@@ -41,11 +44,11 @@ def find_optimum(
     sine: Float[Array, "frequency point"],
     max_steps: Array,
     weights: Float[Array, " candidates"] | None,
-) -> tuple[End, Float[Array, ""]]:
+) -> tuple[End, Int[Array, ""]]:
     """The plain fit. If that is poor, the better of it and of one that widens the angles.
 
     Given `weights` for the rows of the last prior, a `Near`, a further pass takes the one that the
-    evidence chooses, which is also returned.
+    evidence chooses, whose index is also returned.
     """
     problem, sine, weights = jax.lax.stop_gradient((problem._screened(), sine, weights))
     (survey,), limits = problem.data, jnp.asarray((*_PASSES, jnp.inf), sine.dtype)
@@ -53,11 +56,12 @@ def find_optimum(
     final, usable = len(_PASSES), (problem.status == Status.OK.value) & (max_steps > 0)
 
     def advance(state: _State) -> _State:
-        number, last, best, weight = state
+        number, last, best, choice = state
         whole, priors = jnp.isinf(limits[number]), problem.priors
         if weights is not None:
-            chosen = weakest_weight(problem, best, len(priors) - 1, weights)
-            weight = jnp.where(number == final, chosen, weight)
+            choose = partial(weakest_weight, problem, best, len(priors) - 1, weights)
+            choice = jax.lax.cond(number == final, choose, lambda: jnp.int32(0))
+            weight = jnp.where(number == final, weights[choice], 1)
             near = priors[-1]
             assert isinstance(near, fitting.Near)
             priors = (*priors[:-1], near._with(std=near.std / weight))
@@ -74,10 +78,10 @@ def find_optimum(
         better = (number == 0) | (number == final) | (whole & (end.cost < best.cost))
         best = select(better, end, best)._replace(steps=best.steps + end.steps)
         settled = (number == 0) & ~(usable & _is_poor(problem, end))
-        return jnp.where(settled, final, number + 1), end, best, weight
+        return jnp.where(settled, final, number + 1), end, best, choice
 
     blank = End.at(problem, problem.start, blank=True)
-    first = jnp.int32(0), blank, blank, jnp.ones((), sine.dtype)
+    first = jnp.int32(0), blank, blank, jnp.int32(0)
     passes = final + (weights is not None) * usable
     return jax.lax.while_loop(lambda state: state[0] < passes, advance, first)[2:]
 

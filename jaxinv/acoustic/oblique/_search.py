@@ -19,7 +19,8 @@ from jaxinv.acoustic.oblique._reflectivity import vertical_slowness
 from jaxinv.acoustic.oblique._smoothing import low_pass
 from jaxinv.acoustic.oblique._spreads import first_spreads, is_open, rechosen
 from jaxinv.core._failure import select
-from jaxinv.fitting._search import End, search
+from jaxinv.fitting._end import End
+from jaxinv.fitting._search import search
 from jaxinv.fitting._trust import MARGIN, too_large
 
 # The widest low-pass, as a share of a layer's mean two-way time, which counts as at least this

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from jaxinv import fitting
 from jaxinv.acoustic.oblique._problem import BACKGROUND, Inputs, Spreads, background_precision
 from jaxinv.core import _flat
+from jaxinv.fitting._end import End
 from jaxinv.fitting._evidence import WEAK_EVIDENCE, integrated
-from jaxinv.fitting._search import End
 from jaxinv.fitting._terms import linearised_terms
 
 WIDEST, _NO_BEDS = 1.0, 1e-6

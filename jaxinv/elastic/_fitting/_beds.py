@@ -12,7 +12,7 @@ from jaxinv.core.result import Result
 from jaxinv.elastic._fitting._problem import Inputs
 from jaxinv.elastic._medium import Medium
 from jaxinv.elastic._modelling._interface import vertical_slowness
-from jaxinv.fitting._search import End
+from jaxinv.fitting._end import End
 
 # Both are from trials on fine media and real logs. A bed is thin if the slowest response crosses it
 # and returns within this phase, in radians at the data's rms frequency: a twelfth of a wavelength.

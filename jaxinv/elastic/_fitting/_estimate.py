@@ -18,8 +18,9 @@ from jaxinv import fitting
 from jaxinv.core import _flat, _linalg
 from jaxinv.elastic._fitting._prior import Spreads
 from jaxinv.elastic._fitting._problem import CONTINUATION, Inputs, build, noise_factors
+from jaxinv.fitting._end import End
 from jaxinv.fitting._evidence import log_evidence
-from jaxinv.fitting._search import End, search
+from jaxinv.fitting._search import search
 
 # Each ladder maps a ratio to the logarithm of its prior probability, tuned on the trust benchmark.
 # The layers' spread over the stated one. Where the data say little, the stated one wins.

@@ -22,7 +22,8 @@ from jaxinv.electric.line._medium import Medium, checked_medium
 from jaxinv.electric.line._problem import Inputs, Plan
 from jaxinv.electric.line._pulse import WINDOWS, checked_sweep
 from jaxinv.electric.line._start import find_start
-from jaxinv.fitting._search import End, search
+from jaxinv.fitting._end import End
+from jaxinv.fitting._search import search
 from jaxinv.fitting._solve import conclude, narrow
 from jaxinv.fitting._summary import _MOST_BLUNDERS as MOST_BLUNDERS
 from jaxinv.fitting._trust import rms

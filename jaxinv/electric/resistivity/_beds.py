@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxinv import fitting
-from jaxinv.core import _flat, _implicit
+from jaxinv.core import _deferred, _flat
 from jaxinv.core._covariance import safe_sqrt
 from jaxinv.core.result import Result
 from jaxinv.electric.resistivity._medium import Medium
 from jaxinv.electric.resistivity._sounding import Readings
 from jaxinv.fitting import _beds
-from jaxinv.fitting._search import without_fixed
+from jaxinv.fitting._end import without_fixed
 
 # The spreads of ln ρ within a layer between which the data choose. Tuned on the trust benchmark.
 _STRENGTHS = (0.0, 0.25)
@@ -33,8 +33,7 @@ def widened(
     x = result.stats["x"]
     strengths = jnp.asarray(_STRENGTHS, x.dtype) if bed_std is None else bed_std[None]
     arguments = problem, x, readings, result.stats["widening"], strengths
-    variance = _variance(jax.lax.stop_gradient(arguments))
-    variance = _implicit.with_derivative(variance, _variance, arguments, ok=result.ok)
+    variance = _deferred.evaluate(_variance, arguments, ok=result.ok)
     std = _flat.flatten(result.std)
     known = jnp.isfinite(std)
     std = jnp.where(known, safe_sqrt(jnp.where(known, std, 0) ** 2 + variance), std)

@@ -14,7 +14,8 @@ from jaxinv.electric.resistivity._medium import Medium, checked_medium
 from jaxinv.electric.resistivity._problem import Bounds, Limits, build, checked_limits, with_noise
 from jaxinv.electric.resistivity._search import METHOD
 from jaxinv.electric.resistivity._sounding import DEFAULT_NOISE, Readings, checked_readings
-from jaxinv.fitting._search import End, search
+from jaxinv.fitting._end import End
+from jaxinv.fitting._search import search
 
 _PROBES = 18  # for each extreme: strides that double until one fails, then halve
 _FIRST_STRIDE, _LONGEST_STRIDE = 0.1, 1.5  # in the logarithm; the first is for each of `sigmas`

@@ -22,7 +22,7 @@ from jaxinv.electric.resistivity._sounding import (
     checked_readings,
     screened,
 )
-from jaxinv.fitting._search import End
+from jaxinv.fitting._end import End
 from jaxinv.fitting._solve import summarised
 from jaxinv.fitting._summary import propagate
 

@@ -20,7 +20,8 @@ from jaxinv.electric.resistivity._problem import (
 )
 from jaxinv.electric.resistivity._sounding import Readings
 from jaxinv.fitting import _blunders
-from jaxinv.fitting._search import End, search
+from jaxinv.fitting._end import End
+from jaxinv.fitting._search import search
 from jaxinv.fitting._solve import attach
 from jaxinv.fitting._terms import row_count
 from jaxinv.fitting._trust import MARGIN

@@ -4,13 +4,12 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxinv import fitting
-from jaxinv.core import _checks, _flat, _implicit, _sharding
+from jaxinv.core import _checks, _deferred, _flat, _sharding
 from jaxinv.core._doubts import checked_doubts
 from jaxinv.core._failure import report
 from jaxinv.core.result import Result
@@ -196,8 +195,7 @@ def _fit(inputs: Inputs, tolerance: ArrayLike, max_steps: Array, plan: Plan) -> 
 
     spread = functools.partial(_std.of_medium, plan)
     arguments = (inputs, medium, result.stats["widening"])
-    std = spread(jax.lax.stop_gradient(arguments))
-    std = _implicit.with_derivative(std, spread, arguments, ok=result.ok)
+    std = _deferred.evaluate(spread, arguments, ok=result.ok)
 
     vertical = jnp.sqrt(medium.speed**-2 - jnp.min(inputs.slowness**2))
     echo = (2 * jnp.cumsum(vertical, axis=-1) - vertical) * inputs.grid.steps[-1]

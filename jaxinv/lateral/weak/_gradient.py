@@ -106,7 +106,7 @@ def recover(
         spikes = jnp.einsum("kd,kpt,p->ktdp", wavenumber, kernel[:, edges], spike)
         matrix = jnp.hstack([matrix, spikes.reshape(data.size, -1)])
         unit = jnp.eye(2 * directions, dtype=data.dtype)
-        roots = jax.vmap(_block_diagonal, (0, None))(roots, unit)
+        roots = jax.vmap(_linalg.block_diag, (0, None))(roots, unit)
     mean, std = _posterior(weight.reshape(-1, 1) * matrix, (weight * data).ravel(), roots)
 
     def unpacked(vector: Array) -> Medium:
@@ -131,18 +131,9 @@ def _prior_roots(
     def root(decay: Array, size: Array) -> Array:
         blocks = [size * typical * series * (decay**degree * kept)[None] for kept in resolved]
         dips = _DIP_STD * jnp.eye(layers - 1, dtype=dtype)
-        return _block_diagonal(*[*blocks, dips] * directions)
+        return _linalg.block_diag(*[*blocks, dips] * directions)
 
     return jax.vmap(root)(*np.array(np.meshgrid(_DECAYS, _SIZES), dtype).reshape(2, -1))
-
-
-def _block_diagonal(*squares: Float[Array, "_ _"]) -> Float[Array, "n n"]:
-    ends = np.cumsum([len(square) for square in squares])
-    rows = [
-        jnp.pad(square, ((0, 0), (end - len(square), ends[-1] - end)))
-        for square, end in zip(squares, ends, strict=True)
-    ]
-    return jnp.vstack(rows)
 
 
 def _posterior(

@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxinv.core import _flat
 from jaxinv.core._layered import Record
-from jaxinv.fitting._search import End, search
+from jaxinv.fitting._end import End
+from jaxinv.fitting._search import search
 from jaxinv.fitting._terms import predictions
 from jaxinv.lowfreq.inclusion._forward import response
 from jaxinv.lowfreq.inclusion._kernel import Survey

@@ -10,7 +10,7 @@ from jaxinv import fitting
 from jaxinv.core import _covariance, _flat
 from jaxinv.core._failure import first_failure
 from jaxinv.core.result import Result, Status
-from jaxinv.fitting._search import End
+from jaxinv.fitting._end import End
 from jaxinv.fitting._solve import conclude, narrow
 from jaxinv.lowfreq.inclusion._bodies import Ball, Box
 from jaxinv.lowfreq.inclusion._model import Unknowns, pick, protrusion

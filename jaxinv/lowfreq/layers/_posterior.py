@@ -10,10 +10,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Inexact, Int
 
 from jaxinv import fitting
-from jaxinv.core import _compile, _covariance, _flat, _implicit, _sharding
+from jaxinv.core import _compile, _covariance, _deferred, _flat, _sharding
 from jaxinv.core._failure import until_first_false
 from jaxinv.core.result import Result, Status
-from jaxinv.fitting._search import End
+from jaxinv.fitting._end import End
 from jaxinv.fitting._solve import conclude, narrow
 from jaxinv.lowfreq.layers import _beds, _projection
 from jaxinv.lowfreq.layers._medium import Medium, basis
@@ -117,8 +117,7 @@ def concluded(
     merged = result.ok & (merged if bed_std is None else bed_std > 0)
     level = stats["noise"] * inputs.std.min() / inputs.size
     arguments = (merged, scaled, *layers, level, bed_std)
-    hidden = _hidden_variance(jax.lax.stop_gradient(arguments))
-    hidden = _implicit.with_derivative(hidden, _hidden_variance, arguments, ok=merged)
+    hidden = _deferred.evaluate(_hidden_variance, arguments, ok=merged)
     std = std.replace(
         index=inputs.joined(_covariance.safe_sqrt(inputs.parts(std.index) ** 2 + hidden))
     )
